@@ -1,0 +1,32 @@
+"""Catalogs of slow earthquakes from continuous waveforms and GNSS positions."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+__all__ = ["Beamformer", "Config", "InputError", "correlate", "load_config", "open_run", "run"]
+
+if TYPE_CHECKING:
+    from mpiapp.config import Config, load_config
+    from mpiapp.errors import InputError
+    from mpiapp.io.results import open_run
+    from mpiapp.kernels.beam import Beamformer
+    from mpiapp.kernels.matched_filter import correlate
+    from mpiapp.pipeline import run
+
+# Imported on first use, so that `--help` and the signal handlers need not wait for ObsPy or Numba.
+_HOMES = {
+    "Beamformer": "kernels.beam",
+    "Config": "config",
+    "InputError": "errors",
+    "correlate": "kernels.matched_filter",
+    "load_config": "config",
+    "open_run": "io.results",
+    "run": "pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mpiapp' has no attribute {name!r}")
+    return getattr(import_module(f"mpiapp.{_HOMES[name]}"), name)

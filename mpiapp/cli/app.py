@@ -1,0 +1,160 @@
+"""The command line. Verbs import what they need when called, so that --help is quick."""
+
+import logging
+import os
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpiapp import __version__
+from mpiapp.parallel import signals
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+log = logging.getLogger("mpiapp")
+
+_DEFAULT_CONFIG = Path("mpiapp.toml")
+_DEMO_FOLDER = Path("mpiapp-demo")
+
+
+class Device(StrEnum):
+    auto = "auto"
+    cpu = "cpu"
+    gpu = "gpu"
+
+
+ConfigArgument = Annotated[Path, typer.Argument(envvar="MPIAPP_CONFIG", help="The config file.")]
+FolderArgument = Annotated[Path, typer.Argument(help="A run folder, or the config that made it.")]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a setting.")
+]
+Only = Annotated[
+    list[str] | None, typer.Option(metavar="WORKFLOW", help="Run this workflow alone.")
+]
+
+
+@app.callback(invoke_without_command=True)
+def _default(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Find slow earthquakes in continuous waveforms and GNSS positions.
+
+    With no verb: run $MPIAPP_CONFIG or ./mpiapp.toml, and with neither, the demo.
+    """
+    if version:
+        print(__version__)
+        raise typer.Exit
+    if context.invoked_subcommand not in (None, "run", "demo"):
+        signals.stop_listening()
+    if context.invoked_subcommand is None:
+        if named := os.environ.get("MPIAPP_CONFIG"):
+            run(Path(named))
+        elif _DEFAULT_CONFIG.exists():
+            run(_DEFAULT_CONFIG)
+        else:
+            demo()
+
+
+@app.command()
+def run(
+    config: ConfigArgument = _DEFAULT_CONFIG,
+    out: Annotated[
+        Path | None, typer.Option(help="The run folder; by default runs/NAME beside NAME.toml.")
+    ] = None,
+    only: Only = None,
+    overrides: Overrides = None,
+    device: Annotated[Device | None, typer.Option(help="Where the kernels run.")] = None,
+) -> None:
+    """Run a config's workflows. The same command resumes a run."""
+    from mpiapp import pipeline
+    from mpiapp.config import load_config
+    from mpiapp.parallel.ranks import world
+
+    changes = [*(overrides or []), *([f"parallel.device={device}"] if device else [])]
+    settings = world().on_root(lambda: load_config(config, changes))
+    pipeline.execute(world(), settings, out or pipeline.default_folder(config), only or ())
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(help="The run folder; the inputs go inside.")] = _DEMO_FOLDER,
+    only: Only = None,
+    overrides: Overrides = None,
+) -> None:
+    """Plant a synthetic Guerrero scene, search it, and compare."""
+    from mpiapp.synthetic.demo import run_demo
+
+    run_demo(out, only or [], overrides or [])
+
+
+@app.command()
+def init(
+    config: Annotated[Path, typer.Argument(help="The file to write.")] = _DEFAULT_CONFIG,
+) -> None:
+    """Write a commented config to start from."""
+    from mpiapp.cli.starter import write_starter
+
+    write_starter(config)
+
+
+@app.command()
+def check(config: ConfigArgument = _DEFAULT_CONFIG, overrides: Overrides = None) -> None:
+    """Say what data a config finds, what is wrong, and what the run will need."""
+    from mpiapp.cli.check import check_config
+
+    check_config(config, overrides or [])
+
+
+@app.command()
+def status(folder: FolderArgument = _DEFAULT_CONFIG) -> None:
+    """Say how far a run has come."""
+    from mpiapp.cli.status import print_status
+
+    print_status(_run_folder(folder))
+
+
+@app.command()
+def report(folder: FolderArgument = _DEFAULT_CONFIG) -> None:
+    """Make report.html and the figures again from a run's results."""
+    from mpiapp.parallel.ranks import world
+    from mpiapp.report.build import build_report
+
+    build_report(world(), _run_folder(folder))
+
+
+def _run_folder(folder_or_config: Path) -> Path:
+    if folder_or_config.suffix != ".toml" or folder_or_config.is_dir():
+        return folder_or_config
+    from mpiapp.pipeline import default_folder
+
+    return default_folder(folder_or_config)
+
+
+class _Console(logging.Handler):
+    """Looks up stderr for each line, so that lines pass above a progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from mpiapp.parallel.ranks import world
+
+        serious = record.levelno >= logging.WARNING
+        if serious or world().is_root:
+            label = f"{record.levelname.lower()}: " if serious else ""
+            sys.stderr.write(f"{label}{record.getMessage()}\n")
+            sys.stderr.flush()
+
+
+def launch() -> None:
+    """Run the command line, and turn what it raises into one message and an exit status."""
+    # BLAS runs on one thread (see the pipeline); this spares each rank a pool of idle ones.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    log.addHandler(_Console(logging.INFO))
+    log.setLevel(logging.INFO)
+    try:
+        app(prog_name="mpiapp")
+    except Exception as error:
+        from mpiapp.parallel.failure import leave
+
+        leave(error)

@@ -1,0 +1,1 @@
+"""Geometry, velocity models, travel times and Green's functions."""

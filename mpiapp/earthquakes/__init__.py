@@ -1,0 +1,1 @@
+"""Ordinary earthquakes: triggers, picks and location (Plata-Martinez et al. 2021)."""

@@ -1,0 +1,1 @@
+"""Slow slip from GNSS positions: the geodetic matched filter (Rousset et al. 2017)."""

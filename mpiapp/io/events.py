@@ -1,0 +1,65 @@
+"""Catalogs of origins that users bring: a table or QuakeML."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.errors import InputError
+from mpiapp.io.dates import from_ns
+from mpiapp.io.tables import DEPTH, LATITUDE, LONGITUDE, MAGNITUDE, TIME, Column, parse_table
+from mpiapp.io.text import read_text
+
+_EVENT = Column("event", "text", ("event_id", "id", "evid", "family", "name"), required=False)
+
+
+def read_events(path: Path) -> pd.DataFrame:
+    """Return event (text), time, latitude, longitude, depth_km and magnitude (NaN if unknown)."""
+    text = read_text(path)
+    if text.lstrip().startswith("<"):
+        events = _read_quakeml(path)
+    else:
+        columns = [_EVENT, TIME, LATITUDE, LONGITUDE, DEPTH, MAGNITUDE.optional]
+        events = parse_table(text, path, columns).reset_index(drop=True)
+    if "event" not in events:
+        events.insert(0, "event", "")
+    unnamed = events["event"] == ""
+    events.loc[unnamed, "event"] = [f"E{row + 1:04d}" for row in np.flatnonzero(unnamed)]
+    if "magnitude" not in events:
+        events["magnitude"] = np.nan
+    if (twice := events["event"].duplicated()).any():
+        raise InputError(f"{path}: two events are named {events['event'][twice].iloc[0]}")
+    check_depths(events["depth_km"], path)
+    return events
+
+
+def check_depths(depths_km: pd.Series, path: Path) -> None:
+    """Refuse source depths that have the wrong sign or are in metres."""
+    if depths_km.min() < -9:
+        raise InputError(
+            f"{path}: depth {depths_km.min()} km is in the air: depth is positive down"
+        )
+    if depths_km.max() > 800:
+        raise InputError(f"{path}: depth {depths_km.max()} km is too deep: is it in metres?")
+
+
+def _read_quakeml(path: Path) -> pd.DataFrame:
+    import obspy
+
+    try:
+        with path.open("rb") as file:
+            catalog = obspy.read_events(file)
+    except Exception as error:
+        raise InputError(f"{path}: not readable as QuakeML: {error}") from None
+    rows = []
+    for event in catalog:
+        origin = event.preferred_origin() or next(iter(event.origins), None)
+        if origin is None or None in (origin.latitude, origin.longitude, origin.depth):
+            raise InputError(f"{path}: event {event.resource_id} has no complete origin")
+        size = event.preferred_magnitude() or next(iter(event.magnitudes), None)
+        name = str(event.resource_id).replace("=", "/").rsplit("/", 1)[-1]
+        place = (origin.latitude, origin.longitude, origin.depth / 1000)
+        rows.append((name, origin.time.ns, *place, size.mag if size else np.nan))
+    names = ["event", "time", "latitude", "longitude", "depth_km", "magnitude"]
+    events = pd.DataFrame(rows, columns=names).astype(dict.fromkeys(names[2:], float))
+    return events.assign(time=from_ns(events["time"]))

@@ -1,0 +1,232 @@
+"""The one reader of users' tables, and the writer of catalogs."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.errors import InputError
+from mpiapp.io.atomic import atomic_path
+from mpiapp.io.dates import parse_times
+from mpiapp.io.text import read_text
+
+_HEADER_WITHIN_LINES = 200
+_SPACES = r"\s+"
+_SEPARATORS = (",", ";", "\t", "|", _SPACES)
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_FORMULA_START = ("=", "+", "-", "@", "\t")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A wanted column. Headers match whatever their case, spaces and punctuation."""
+
+    name: str
+    kind: Literal["number", "text", "time"] = "number"
+    aliases: tuple[str, ...] = ()
+    required: bool = True
+
+    @property
+    def optional(self) -> "Column":
+        """The same column, which may be absent or have empty cells."""
+        return replace(self, required=False)
+
+
+TIME = Column("time", "time", ("origin_time", "datetime", "date_time", "time_utc", "utc", "date"))
+LATITUDE = Column("latitude", aliases=("lat", "latitude_deg", "lat_deg", "latitude_n"))
+LONGITUDE = Column("longitude", aliases=("lon", "long", "longitude_deg", "lon_deg", "longitude_e"))
+DEPTH = Column("depth_km", aliases=("depth", "dep", "z_km"))
+MAGNITUDE = Column("magnitude", aliases=("mag", "mw", "ml"))
+
+
+def read_table(
+    path: Path, columns: Sequence[Column], headerless: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """Return the wanted columns under their own names; absent optional ones are left out.
+
+    Finds the encoding, the separator, the header below any title, and decimal commas. Times come
+    back as UTC timestamps, longitudes within -180 to 180, and the index holds the line numbers.
+    A file with no header is read with the names in `headerless`, if given.
+    """
+    return parse_table(read_text(path), path, columns, headerless)
+
+
+class NoHeaderError(InputError):
+    """No line of the table names the required columns."""
+
+
+def parse_table(
+    text: str, path: Path, columns: Sequence[Column], headerless: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """Do what `read_table` does for text that came from `path`."""
+    lines = text.split("\n", _HEADER_WITHIN_LINES)
+    skipped, separator, names = _find_header(
+        lines[:_HEADER_WITHIN_LINES], path, columns, headerless
+    )
+    cells = _read_cells(lines[skipped:], skipped, separator, names, path)
+    table = pd.DataFrame(index=cells.index)
+    for column in columns:
+        place = _place(column, names, path)
+        if place is None:
+            continue
+        values = cells[place]
+        if column.kind == "time" and _key(names[place]) == "time" and "date" in map(_key, names):
+            day = cells[[_key(name) for name in names].index("date")]
+            values = values.where(values.str.len() > 18, day + " " + values)
+        table[column.name] = _convert(values, column, path)
+    _check_coordinates(table, path)
+    return table
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a catalog with ISO 8601 UTC times, and text that no spreadsheet takes for a formula."""
+    columns = {}
+    for name, values in table.items():
+        if values.dtype.kind == "M":
+            stamps = values.dt.round("us").to_numpy("datetime64[us]")
+            columns[name] = np.where(
+                np.isnat(stamps), "", np.datetime_as_string(stamps, timezone="UTC")
+            )
+        elif values.dtype.kind in "biuf":
+            columns[name] = values.to_numpy()
+        else:
+            codes, texts = pd.factorize(values)
+            safe = [f"'{t}" if str(t).startswith(_FORMULA_START) else t for t in texts]
+            columns[name] = np.array([*safe, ""], dtype=object)[codes]
+    with atomic_path(path) as partial:
+        pd.DataFrame(columns).to_csv(partial, index=False, lineterminator="\n")
+
+
+def _key(header: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", header.lower())
+
+
+def _place(column: Column, names: Sequence[str], path: Path) -> int | None:
+    keys = [_key(name) for name in names]
+    for key in map(_key, (column.name, *column.aliases)):
+        if keys.count(key) > 1:
+            raise InputError(f"{path}: two columns are named {names[keys.index(key)]}")
+        if key in keys:
+            return keys.index(key)
+    return None
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == _SPACES:
+        return line.split()
+    return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+
+
+def _find_header(
+    lines: list[str], path: Path, columns: Sequence[Column], headerless: Sequence[str] | None
+) -> tuple[int, str, list[str]]:
+    """Return the number of lines above the data, the separator and the column names."""
+    best: tuple[int, list[str], list[str]] = (0, [], [c.name for c in columns if c.required])
+    for number, line in enumerate(lines):
+        for separator in _SEPARATORS:
+            names = _split(line.lstrip("#% "), separator)
+            keys = set(map(_key, names))
+            found = [c for c in columns if keys & set(map(_key, (c.name, *c.aliases)))]
+            lacking = [c.name for c in columns if c.required and c not in found]
+            if found and not lacking:
+                return number + 1, separator, names
+            if len(found) > best[0]:
+                best = (len(found), names, lacking)
+    for number, line in enumerate(lines if headerless and not best[0] else ()):
+        for separator in (";", "\t", _SPACES, ","):
+            cells = _split(line, separator)
+            numeric = any(re.fullmatch(r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*", c) for c in cells)
+            if headerless and len(cells) >= len(headerless) and numeric and line[0] not in "#%>":
+                return number, separator, [*headerless, *[""] * (len(cells) - len(headerless))]
+    found_text = f"; the header has {', '.join(best[1])}" if best[0] else ""
+    raise NoHeaderError(f"{path}: no column named {' or '.join(best[2])}{found_text}")
+
+
+def _read_cells(
+    lines: list[str], skipped: int, separator: str, names: list[str], path: Path
+) -> pd.DataFrame:
+    spare = 8
+    width = len(names) + spare
+    # The parser takes its width from the first row: give it one with room for trailing separators.
+    ruler = (" " if separator == _SPACES else separator).join("x" * width)
+    try:
+        cells = pd.read_csv(
+            io.StringIO("\n".join([ruler, *lines])),
+            sep=separator,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        ).iloc[1:]
+    except pd.errors.ParserError as error:
+        raise InputError(f"{path}: rows do not fit the header: {str(error).strip()}") from None
+    cells.index += skipped
+    first = cells[0].str.strip()
+    doubtful = cells[(first == "") | first.str.startswith("#") | (first == names[0].strip())]
+    for line, row in zip(doubtful.index, doubtful.to_numpy(), strict=True):
+        texts = [cell.strip() for cell in row]
+        repeats_header = texts[: len(names)] == [name.strip() for name in names]
+        if not any(texts) or texts[0].startswith("#") or repeats_header:
+            first[line] = None
+    cells = cells[first.notna()]
+    overflow = cells.index[cells[len(names)].to_numpy() != ""]
+    if overflow.size and cells.loc[overflow[0], len(names)].strip():
+        raise InputError(
+            f"{path}, line {overflow[0]}: more values than the {len(names)} columns; "
+            "put quotes around a value that holds the separator"
+        )
+    return cells
+
+
+def _convert(cells: pd.Series, column: Column, path: Path) -> pd.Series:
+    if column.kind == "number":
+        values = _parse_numbers(cells)
+    elif column.kind == "time":
+        values = parse_times(cells, f"{path}: column {column.name}")
+    else:
+        codes, texts = pd.factorize(cells)
+        clean = [re.sub(r"^'(?=[=+@-])", "", text.strip()) for text in texts]
+        values = pd.Series(np.array(clean, dtype=object)[codes], cells.index, dtype=object)
+    unread = cells[values == ""] if column.kind == "text" else cells[values.isna()]
+    if not column.required:
+        unread = unread[~unread.str.strip().str.lower().isin(_MISSING)]
+    if len(unread):
+        cell = unread.iloc[0].strip()
+        cause = f"{cell!r} is not a {column.kind}" if cell else "the value is missing"
+        raise InputError(f"{path}, line {unread.index[0]}, column {column.name}: {cause}")
+    return values
+
+
+def _parse_numbers(cells: pd.Series) -> pd.Series:
+    try:
+        values = cells.astype(float)
+    except ValueError:
+        tidy = cells.str.strip().str.replace("\N{MINUS SIGN}", "-")
+        # A comma beside decimal points in the same column could be a thousands mark: refuse it.
+        if not tidy.str.contains(".", regex=False).any():
+            tidy = tidy.str.replace(",", ".")
+        readable = pd.to_numeric(tidy, errors="coerce").notna()
+        values = tidy.where(readable, "nan").astype(float)
+    return values.where(np.isfinite(values))
+
+
+def _check_coordinates(table: pd.DataFrame, path: Path) -> None:
+    for name, limit, hint in (
+        ("latitude", 90, "are latitude and longitude swapped?"),
+        ("longitude", 360, "expected degrees"),
+    ):
+        if name in table and (outside := table[name].abs() > limit).any():
+            line = outside.idxmax()
+            raise InputError(
+                f"{path}, line {line}: {name} {table[name][line]} is impossible: {hint}"
+            )
+    if "longitude" in table:
+        east = table["longitude"]
+        table["longitude"] = east.where(east.abs() <= 180, east - 360 * np.sign(east))

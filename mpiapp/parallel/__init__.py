@@ -1,0 +1,1 @@
+"""Ranks, devices, signals and progress. Only this package imports mpi4py."""

@@ -1,0 +1,187 @@
+"""A set of ranks and what they do together. Without MPI it is a set of one."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mpiapp.arrays import Arrays, Floats, Ints
+from mpiapp.errors import InputError, Stopped
+from mpiapp.parallel import signals
+
+T = TypeVar("T")
+
+_LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "PALS_RANKID")
+_STOP_TAG = 75
+_MESSAGE_ITEMS = 1 << 24
+
+
+class SharedInputError(InputError):
+    """An InputError that every rank raises together, so that all can leave in good order."""
+
+
+class Ranks:
+    """Methods that communicate are collective: every rank of the set calls them, in one order."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.is_root = self.rank == 0
+        self._stop_notes: list[Any] = []
+        self._groups: dict[int, Ranks] = {}
+
+    def share(self, items: Sequence[T]) -> Sequence[T]:
+        """Return this rank's items, dealt out like cards."""
+        return items[self.rank :: self.size]
+
+    def wait(self) -> None:
+        """Wait for the others, asleep: MPI's own waits spin and take the cores from the workers."""
+        if self.size == 1:
+            return
+        request, started = self.comm.Ibarrier(), time.monotonic()
+        while not request.Test():
+            time.sleep(min(0.01, 2e-5 + 0.02 * (time.monotonic() - started)))
+
+    def broadcast(self, value: T) -> T:
+        """Return the root's value."""
+        self.wait()
+        return value if self.size == 1 else self.comm.bcast(value)
+
+    def gather(self, value: T) -> list[T]:
+        """Return every rank's value on the root, and an empty list elsewhere."""
+        self.wait()
+        return [value] if self.size == 1 else self.comm.gather(value) or []
+
+    def allgather(self, value: T) -> list[T]:
+        """Return every rank's value on every rank."""
+        self.wait()
+        return [value] if self.size == 1 else self.comm.allgather(value)
+
+    def gather_rows(self, columns: Arrays) -> Arrays:
+        """Join the ranks' equally named arrays end to end on the root; elsewhere return {}."""
+        parts = self.gather(columns)
+        return {name: np.concatenate([part[name] for part in parts]) for name in columns if parts}
+
+    def on_root(self, compute: Callable[[], T]) -> T:
+        """Compute on the root alone and return the result, or raise its InputError, everywhere."""
+        if self.size == 1:
+            return compute()
+        result: Any = None
+        fault = None
+        if self.is_root:
+            try:
+                result = compute()
+            except InputError as error:
+                fault = str(error)
+        result, fault = self.broadcast((result, fault))
+        if fault is not None:
+            raise SharedInputError(fault)
+        return result
+
+    def fill_from(self, owner: int, array: Floats) -> None:
+        """Overwrite a contiguous array, in place, with that of rank `owner`."""
+        self.wait()
+        for piece in self._pieces(array):
+            self.comm.Bcast(piece, root=owner)
+
+    def add_up(self, integers: Ints) -> None:
+        """Sum a contiguous array over the ranks, in place. Integers add alike in any order."""
+        self.wait()
+        for piece in self._pieces(integers):
+            self.comm.Allreduce(_mpi().IN_PLACE, piece, op=_mpi().SUM)
+
+    def maxloc(self, values: Floats, indices: Ints) -> tuple[Floats, Ints]:
+        """Return the largest float32 value over the ranks, and its lowest int32 index."""
+        pairs = np.empty(values.shape, [("value", np.float32), ("index", np.int32)])
+        pairs["value"], pairs["index"] = values, indices
+        self.wait()
+        if self.size > 1:
+            mpi = _mpi()
+            self.comm.Allreduce(mpi.IN_PLACE, [pairs, mpi.FLOAT_INT], op=mpi.MAXLOC)
+        return pairs["value"].copy(), pairs["index"].astype(np.int64)
+
+    def group_of(self, shards: int) -> "Ranks":
+        """Return this rank's group, where each `shards` consecutive ranks form one."""
+        if shards == 1:
+            return Ranks()
+        if shards not in self._groups:
+            self.wait()
+            self._groups[shards] = Ranks(self.comm.Split(self.rank // shards, self.rank))
+        return self._groups[shards]
+
+    def on_this_node(self) -> "Ranks":
+        """Return the ranks that share memory with this one."""
+        return self if self.size == 1 else Ranks(self.comm.Split_type(_mpi().COMM_TYPE_SHARED))
+
+    def stop_requested(self) -> bool:
+        """Return whether a stop signal reached this rank or word of one did. Not collective."""
+        if self.size == 1:
+            return signals.stop_requested()
+        if signals.stop_requested() and not self._stop_notes:
+            self._stop_notes = [self.comm.isend(None, rank, _STOP_TAG) for rank in range(self.size)]
+        return bool(self._stop_notes) or bool(self.comm.iprobe(tag=_STOP_TAG))
+
+    def stop_if_requested(self) -> None:
+        """Raise Stopped on every rank if any was signalled."""
+        requested = self.stop_requested()
+        votes = self.allgather((requested, bool(self._stop_notes)))
+        for rank, (_, sent_notes) in enumerate(votes):
+            if sent_notes:
+                self.comm.recv(source=rank, tag=_STOP_TAG)
+        while self._stop_notes:
+            self._stop_notes.pop().wait()
+        if any(vote for vote, _ in votes):
+            raise Stopped("stopped at a checkpoint; the same command resumes")
+
+    def abort(self, status: int) -> None:
+        """End every rank now."""
+        self.comm.Abort(status)
+
+    def _pieces(self, array: Floats) -> list[Floats]:
+        """Cut an array into views that MPI's 32-bit counts can describe; none for a lone rank."""
+        flat = array.reshape(-1)
+        starts = range(0, flat.size, _MESSAGE_ITEMS) if self.size > 1 else ()
+        return [flat[start : start + _MESSAGE_ITEMS] for start in starts]
+
+
+@cache
+def world() -> Ranks:
+    """Return all ranks of this launch. MPI is loaded only under an MPI launcher."""
+    under_srun = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
+    if not under_srun and not any(name in os.environ for name in _LAUNCHER_VARIABLES):
+        return Ranks()
+    os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    os.environ.setdefault("MPIR_CVAR_SUPPRESS_ABORT_MESSAGE", "1")
+    os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+    try:
+        return Ranks(_mpi().COMM_WORLD.Dup())
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            "started by an MPI launcher, but mpi4py finds no MPI library: load your site's MPI "
+            f"module or install the mpich extra ({str(error).splitlines()[0]})"
+        ) from None
+
+
+def choose_shards(ranks: int, days: int, asked: int | None) -> int:
+    """Return how many ranks share a day: the shape of the rank grid that finishes first."""
+    if asked is not None:
+        if ranks % asked:
+            raise SharedInputError(f"parallel.shards = {asked} does not divide the {ranks} ranks")
+        return asked
+
+    def duration(shards: int) -> float:
+        rounds = -(-max(days, 1) // (ranks // shards))
+        # About a tenth of a day's work is repeated by every shard.
+        return rounds * (0.1 + 0.9 / shards)
+
+    return min((shards for shards in range(1, ranks + 1) if ranks % shards == 0), key=duration)
+
+
+def _mpi() -> Any:
+    from mpi4py import MPI
+
+    return MPI

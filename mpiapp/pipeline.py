@@ -1,0 +1,216 @@
+"""The order of the stages, from a config to a finished run folder."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module, metadata
+from pathlib import Path
+from platform import python_version
+
+from threadpoolctl import threadpool_limits
+
+from mpiapp import __version__
+from mpiapp.config import Config, load_config
+from mpiapp.errors import Stopped
+from mpiapp.io import run_folder
+from mpiapp.io.atomic import write_text
+from mpiapp.io.hdf5 import write_results
+from mpiapp.io.outcome import Outcome
+from mpiapp.io.results import RESULTS_NAME, Run, lay_out, open_run
+from mpiapp.io.tables import write_csv
+from mpiapp.job import Job
+from mpiapp.kernels import threads
+from mpiapp.parallel import resources
+from mpiapp.parallel.failure import abort_on_error
+from mpiapp.parallel.ranks import Ranks, SharedInputError, world
+from mpiapp.report.build import build_report
+
+log = logging.getLogger(__name__)
+
+# Each is a package with `stage.run(job, settings)`, and may read the tables of those before it.
+WORKFLOWS = (
+    "lfe",
+    "earthquakes",
+    "repeaters",
+    "tremor",
+    "vlf",
+    "source",
+    "activity",
+    "geodesy",
+    "residuals",
+)
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "obspy",
+    "pandas",
+    "h5py",
+    "mpi4py",
+    "multitaper",
+    "pygrt-kit",
+    "cutde",
+)
+_NOTES_LOGGED = 20
+
+
+def run(
+    config: str | Path | Config, out: str | Path | None = None, only: Sequence[str] = ()
+) -> Run:
+    """Run a config's workflows, resuming what `out` already holds, and return the results.
+
+    `out` defaults to runs/<config's name> beside the config. `only` names the workflows to run;
+    the results of the others stay as they are. Under an MPI launcher, every rank calls this.
+    """
+    ranks = world()
+    if isinstance(config, Config):
+        folder = Path("runs/mpiapp" if out is None else out)
+    else:
+        path = Path(config)
+        folder = default_folder(path) if out is None else Path(out)
+        config = ranks.on_root(lambda: load_config(path))
+    execute(ranks, config, folder, [only] if isinstance(only, str) else only)
+    return open_run(folder)
+
+
+def default_folder(config_path: Path) -> Path:
+    """Return the run folder of a config file for which none is named."""
+    return config_path.parent / "runs" / config_path.stem
+
+
+def chosen_workflows(config: Config, only: Sequence[str] = ()) -> list[str]:
+    """Return the workflows to run, in order."""
+    present = [name for name in WORKFLOWS if getattr(config, name) is not None]
+    if not present:
+        raise SharedInputError(
+            f"the config switches no workflow on: add one of [{'], ['.join(WORKFLOWS)}]"
+        )
+    if unknown := [name for name in only if name not in present]:
+        raise SharedInputError(
+            f"--only {unknown[0]}: the config's workflows are {', '.join(present)}"
+        )
+    return [name for name in present if name in only or not only]
+
+
+def make_job(ranks: Ranks, config: Config, folder: Path | None) -> Job:
+    """Give this rank its threads and device, and return its job. Collective."""
+    node = ranks.on_this_node()
+    share = resources.share_of_cores(node)
+    threads.set_threads(config.parallel.threads or threads.threads_from_environment() or share)
+    device = resources.choose_device(node, config.parallel.device)
+    return Job(ranks, folder, config.data, config.grid, config.parallel, config.seed, device)
+
+
+def execute(ranks: Ranks, config: Config, folder: Path, only: Sequence[str] = ()) -> None:
+    """Do the work of `run`. Collective."""
+    workflows = chosen_workflows(config, only)
+    started = time.monotonic()
+    with ExitStack() as stack:
+        ranks.on_root(lambda: stack.enter_context(run_folder.claim(folder)))
+        stack.enter_context(_logging_to(folder / "run.log", ranks))
+        stack.enter_context(abort_on_error(ranks, folder))
+        stack.callback(threads.set_threads, None)
+        job = make_job(ranks, config, folder)
+        stack.enter_context(_recording_state(job))
+        log.info(
+            "mpiapp %s: %d rank(s) x %d thread(s) on the %s, into %s",
+            __version__,
+            ranks.size,
+            threads.thread_count(),
+            job.device.upper(),
+            folder,
+        )
+        ranks.on_root(lambda: _carry_over(job, config, only))
+        for name in workflows:
+            _run_workflow(job, name, config)
+        _describe_data(job)
+        _store(job, config, folder)
+        build_report(ranks, folder)
+        log.info("finished in %.1f s", time.monotonic() - started)
+
+
+def _carry_over(job: Job, config: Config, only: Sequence[str]) -> None:
+    """With --only, keep the stored results of the other workflows."""
+    assert job.folder
+    if not (job.folder / RESULTS_NAME).exists():
+        write_text(job.folder / "config.toml", config.to_toml())
+    elif only:
+        job.outcomes = open_run(job.folder).outcomes
+
+
+def _run_workflow(job: Job, name: str, config: Config) -> None:
+    job.ranks.stop_if_requested()
+    stage = import_module(f"mpiapp.{name}.stage")
+    # BLAS sums in an order that depends on its threads; `thread_map` is the way to use cores.
+    with threadpool_limits(1):
+        outcome = stage.run(job, getattr(config, name))
+    if job.ranks.is_root:
+        job.outcomes[name] = outcome
+        _log_notes(name, outcome.notes)
+        log.info("%s: %s", name, "; ".join(f"{step} {left:,}" for step, left in outcome.funnel))
+
+
+def _describe_data(job: Job) -> None:
+    if "network" in vars(job) and job.ranks.is_root:
+        tables = {"stations": job.network.stations, "availability": job.network.availability()}
+        job.outcomes["data"] = Outcome(tables=tables, notes=job.network.problems)
+        _log_notes("data", job.network.problems)
+
+
+def _log_notes(name: str, notes: list[str]) -> None:
+    for number, note in enumerate(notes):
+        log.log(logging.WARNING if number < _NOTES_LOGGED else logging.DEBUG, "%s: %s", name, note)
+    if len(notes) > _NOTES_LOGGED:
+        log.warning("%s: %d more notes are in run.log", name, len(notes) - _NOTES_LOGGED)
+
+
+def _store(job: Job, config: Config, folder: Path) -> None:
+    outcomes = {name: job.outcomes[name] for name in ("data", *WORKFLOWS) if name in job.outcomes}
+    datasets = lay_out(outcomes, config.to_toml(), _versions()) if job.ranks.is_root else {}
+    write_results(job.ranks, folder / RESULTS_NAME, datasets)
+    if job.ranks.is_root:
+        write_text(folder / "config.toml", config.to_toml())
+        for outcome in outcomes.values():
+            for name, catalog in outcome.catalogs.items():
+                write_csv(catalog, folder / "catalogs" / f"{name}.csv")
+    job.ranks.wait()
+
+
+def _versions() -> dict[str, str]:
+    found = {"mpiapp": __version__, "python": python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
+
+
+@contextmanager
+def _recording_state(job: Job) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        with suppress(OSError):
+            job.record_state("stopped" if isinstance(error, Stopped) else "failed")
+        raise
+    job.record_state("finished")
+
+
+@contextmanager
+def _logging_to(path: Path, ranks: Ranks) -> Iterator[None]:
+    handler = logging.FileHandler(path, encoding="utf-8", delay=True)
+    handler.setLevel(logging.DEBUG if ranks.is_root else logging.WARNING)
+    handler.setFormatter(
+        logging.Formatter(f"%(asctime)s rank {ranks.rank} %(levelname)s %(message)s")
+    )
+    logger = logging.getLogger("mpiapp")
+    level = logger.level
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        with suppress(OSError):
+            handler.close()

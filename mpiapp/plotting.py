@@ -1,0 +1,93 @@
+"""One look for every figure. Each workflow's `figures.draw(run)` yields plates made with these."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib.dates
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart; one for each kind of event.
+COLORS = {
+    "lfe": "#0072B2",
+    "tremor": "#E69F00",
+    "vlf": "#CC79A7",
+    "slow_slip": "#009E73",
+    "earthquake": "#555555",
+    "repeater": "#D55E00",
+    "station": "#000000",
+    "rejected": "#BBBBBB",
+}
+STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": cycler(color=list(COLORS.values())[:6]),
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 150,
+}
+
+
+@dataclass
+class Plate:
+    """A figure, its file name without the suffix, and a caption that says how to read it."""
+
+    name: str
+    figure: Figure
+    caption: str
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, height_in: float = 3.6, **options: Any
+) -> tuple[Figure, Any]:
+    """Return a figure one page wide, and its axes as `subplots` does."""
+    figure = Figure(figsize=(7.5, height_in), layout="constrained")
+    return figure, figure.subplots(rows, columns, **options)
+
+
+def plain(text: object) -> str:
+    """Return a user's name for something, safe from Matplotlib's reading of $...$ as math."""
+    return str(text).replace("$", r"\$")
+
+
+def east_of(longitude: Any, reference: float) -> Any:
+    """Return longitudes within 180 degrees of `reference`, so a map can cross the date line."""
+    return (np.asarray(longitude, float) - reference + 180) % 360 - 180 + reference
+
+
+def map_axes(
+    axes: Any, latitude: float, stations: pd.DataFrame | None = None, reference: float | None = None
+) -> None:
+    """Label axes as a map that is true to scale at `latitude`, and mark the stations."""
+    axes.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
+    axes.set_aspect(1 / np.cos(np.radians(latitude)), adjustable="datalim")
+    axes.locator_params(nbins=5)
+    if stations is not None and len(stations):
+        longitude = east_of(
+            stations["longitude"], stations["longitude"].iloc[0] if reference is None else reference
+        )
+        axes.scatter(
+            longitude,
+            stations["latitude"],
+            28,
+            "white",
+            marker="v",
+            edgecolors=COLORS["station"],
+            linewidths=0.8,
+            label="Stations",
+            zorder=3,
+        )
+
+
+def time_axis(axes: Any) -> None:
+    """Label the x axis with dates that do not collide."""
+    locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=8)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))

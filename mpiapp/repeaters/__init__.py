@@ -1,0 +1,1 @@
+"""Repeating earthquakes (Plata-Martinez et al. 2021)."""

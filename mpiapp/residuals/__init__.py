@@ -1,0 +1,1 @@
+"""Gravity and bathymetry less their trench average (Plata-Martinez et al. 2021)."""

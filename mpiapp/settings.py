@@ -1,0 +1,144 @@
+"""Building blocks of the config, and the sections that all workflows share.
+
+The docstring under a field is its entry in `mpiapp init` and in the config reference.
+"""
+
+import os
+from datetime import UTC, date, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PositiveFloat,
+    PositiveInt,
+    ValidationInfo,
+    model_validator,
+)
+
+MAX_GRID_NODES = 50_000_000
+
+
+class Section(BaseModel):
+    """A table of the config file."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, use_attribute_docstrings=True, allow_inf_nan=False
+    )
+
+
+def _from_config_folder(path: Path, info: ValidationInfo) -> Path:
+    folder = (info.context or {}).get("folder", Path.cwd())
+    return Path(os.path.normpath(folder / path.expanduser()))
+
+
+def _date_as_midnight(value: Any) -> Any:
+    is_date = isinstance(value, date) and not isinstance(value, datetime)
+    return datetime(value.year, value.month, value.day) if is_date else value
+
+
+def _in_utc(time: datetime) -> datetime:
+    if not 1900 <= time.year <= 2200:
+        raise ValueError("the year must lie between 1900 and 2200")
+    return time.replace(tzinfo=UTC) if time.tzinfo is None else time.astimezone(UTC)
+
+
+def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError("the first value must be below the second")
+    return pair
+
+
+ConfigPath = Annotated[Path, AfterValidator(_from_config_folder)]
+UtcTime = Annotated[datetime, BeforeValidator(_date_as_midnight), AfterValidator(_in_utc)]
+Range = Annotated[tuple[float, float], AfterValidator(_ascending)]
+Band = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_ascending)]
+Axis = tuple[float, float, PositiveFloat]
+
+
+def axis_length(axis: Axis) -> int:
+    """Return the number of values from first to last; a rounded step does not lose the last."""
+    first, last, step = axis
+    return int(min((last - first) / step + 1e-6, 1e15)) + 1
+
+
+class DataSettings(Section):
+    """The seismic data that the workflows share."""
+
+    waveforms: ConfigPath | None = None
+    """SDS root, folder, file or glob, in any format that ObsPy reads."""
+    stations: ConfigPath | None = None
+    """StationXML (file, folder or glob) or a table. Optional with SAC headers."""
+    velocity_model: ConfigPath | None = None
+    """A table, a TauP .tvel or .nd file, or Herrmann's model96."""
+    velocity_between_depths: Literal["gradient", "constant"] = "gradient"
+    """Whether the rows of a model table are joined by gradients or are the tops of layers."""
+    start: UtcTime | None = None
+    """Start of the study, UTC. Default: where the archive starts."""
+    end: UtcTime | None = None
+    """End of the study, UTC, exclusive. Default: where the archive ends."""
+    channels: tuple[str, ...] = ("*",)
+    """Patterns of the channels to use, as NET.STA.LOC.CHA, such as "TO.*.HH?"."""
+    exclude_channels: tuple[str, ...] = ()
+    """Patterns of the channels to leave out."""
+    remove_response: bool = True
+    """Convert to m/s when the station files hold responses; channels without one are skipped."""
+    flat_s: PositiveFloat = 1.0
+    """Samples that stay equal for this long, and for 20 samples or more, are a filled gap."""
+
+    @model_validator(mode="after")
+    def _check_span(self) -> Self:
+        if self.start and self.end and self.start >= self.end:
+            raise ValueError("start must be before end")
+        return self
+
+
+class GridSettings(Section):
+    """Possible source positions, each axis as [first, last, step]."""
+
+    latitude: Axis
+    """Degrees north."""
+    longitude: Axis
+    """Degrees east, from west to east; it may cross 180."""
+    depth_km: Axis
+    """Below sea level, positive down."""
+
+    @property
+    def axes(self) -> tuple[Axis, Axis, Axis]:
+        """The three axes, with longitudes that rise across 180 degrees."""
+        west, east, step = self.longitude
+        return self.latitude, (west, east + 360 if east < west else east, step), self.depth_km
+
+    @model_validator(mode="after")
+    def _check_axes(self) -> Self:
+        (south, north, _), (west, east, _), (top, bottom, _) = self.axes
+        if max(abs(south), abs(north)) > 90:
+            raise ValueError("latitude lies outside -90 to 90: are latitude and longitude swapped?")
+        if min(top, bottom) < -9:
+            raise ValueError("depth_km lies above any mountain: depth is positive down")
+        if bottom > 800:
+            raise ValueError("depth_km lies below 800 km: is it in metres?")
+        if south > north or top > bottom or east - west > 180:
+            raise ValueError("each axis is [first, last, step], with first at most last")
+        nodes = axis_length(self.axes[0]) * axis_length(self.axes[1]) * axis_length(self.axes[2])
+        if nodes > MAX_GRID_NODES:
+            raise ValueError(
+                f"{nodes:,} nodes exceed the limit of {MAX_GRID_NODES:,}: use larger steps"
+            )
+        return self
+
+
+class ParallelSettings(Section):
+    """How the work is shared out. No key here changes a catalog."""
+
+    shards: PositiveInt | None = None
+    """Ranks that share one day, splitting the grid and the templates. Default: from the work."""
+    threads: PositiveInt | None = None
+    """Threads of each rank. Default: the rank's share of the cores that it may use."""
+    memory_gib: PositiveFloat = 2.0
+    """Memory budget of each rank."""
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    """Where the beam and the matched filter run."""

@@ -1,0 +1,1 @@
+"""Time grids, filters and spectra."""

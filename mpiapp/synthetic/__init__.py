@@ -1,0 +1,1 @@
+"""The seeded scene that the demo and the tests plant."""

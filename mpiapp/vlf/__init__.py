@@ -1,0 +1,1 @@
+"""Very-low-frequency earthquakes and their moment tensors (Maury et al. 2016)."""
