@@ -1,0 +1,227 @@
+"""Tremor for the demo and the tests, and the two things that pass for it: earthquakes and T phases.
+
+Waves follow straight rays through the scene's half-space. Nothing here uses the estimators.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.fft
+from scipy.ndimage import gaussian_filter1d
+
+from mpiapp.arrays import Floats
+from mpiapp.earth.geometry import KM_PER_DEGREE, distance_km, geodesic
+from mpiapp.io.dates import SECOND_NS, from_ns, to_ns
+from mpiapp.io.results import Run
+from mpiapp.synthetic.scene import MODEL, RATE_HZ, SLOTS_S, START_NS, STATIONS, Scene, Score
+
+CONFIG = """\
+[tremor]
+"""
+CLUSTERS = {"west": (18.20, -99.62, 42.0), "east": (18.10, -99.28, 44.0)}
+SLIP_AZIMUTH_DEG = 200.0
+SOUND_KM_S = 1.5
+
+_VP_KM_S, _VS_KM_S = float(MODEL.vp_km_s[0]), float(MODEL.vs_km_s[0])
+_IMPEDANCE = float(MODEL.density_g_cm3[0]) * 1e3 * _VS_KM_S * 1e3
+_TREMOR_BAND_HZ = (2.2, 7.0)
+_SPACING_S = 315
+_IMPOSTORS = {6: "earthquake", 15: "T phase", 23: "earthquake"}
+_MATCH_S = 60
+
+
+@dataclass(frozen=True)
+class Source:
+    """A planted source. Its fault is flat, and the upper side slips to `slip_azimuth_deg`."""
+
+    latitude: float
+    longitude: float
+    depth_km: float
+    duration_s: float = 30.0
+    """How long the power stays above a quarter of its peak, bursts aside."""
+    magnitude: float = 1.0
+    """Energy magnitude of the S waves."""
+    slip_azimuth_deg: float = SLIP_AZIMUTH_DEG
+
+    @property
+    def energy_j(self) -> float:
+        """The radiated energy."""
+        return 10 ** (1.5 * self.magnitude + 4.4)
+
+
+Arrival = tuple[float, Floats]
+"""Seconds from the origin time to the first sample, and velocity [ZNE, sample] in m/s."""
+
+
+def tremor_waves(
+    source: Source,
+    stations: pd.DataFrame,
+    random: np.random.Generator,
+    rate_hz: float = RATE_HZ,
+    scattered: float = 0.4,
+) -> list[Arrival]:
+    """Return a tremor at each station: bursts of noise, most powerful at the origin time.
+
+    The share `scattered` of the energy has lost its phase, polarization and radiation pattern.
+    """
+    times_s = np.arange(-2 * source.duration_s, 2 * source.duration_s, 1 / rate_hz)
+    bursts = gaussian_filter1d(random.standard_normal(times_s.size), 1.5 * rate_hz)
+    power = 4.0 ** -((2 * times_s / source.duration_s) ** 2) * np.exp(0.6 * bursts / bursts.std())
+    amplitude = np.sqrt(power * source.energy_j * rate_hz / power.sum() / (4 * np.pi * _IMPEDANCE))
+    first_s = times_s[0] - times_s[gaussian_filter1d(power, rate_hz).argmax()]
+    direct = _hiss(random, 1, times_s.size, rate_hz, _TREMOR_BAND_HZ)
+    arrivals = []
+    for km, ray in zip(*_rays(source, stations), strict=True):
+        diffuse = _hiss(random, 3, times_s.size, rate_hz, _TREMOR_BAND_HZ)
+        # The mean square of the S radiation pattern over the sphere is 2/5.
+        motion = np.sqrt((1 - scattered) / 0.4) * _shear(source, ray)[:, None] * direct
+        motion += np.sqrt(scattered / 3) * diffuse
+        arrivals.append((first_s + km / _VS_KM_S, motion * amplitude / (km * 1e3)))
+    return arrivals
+
+
+def earthquake_waves(
+    source: Source, stations: pd.DataFrame, random: np.random.Generator, rate_hz: float = RATE_HZ
+) -> list[Arrival]:
+    """Return a small earthquake at each station: sharp P and S, rich above 10 Hz, with codas."""
+    coda_s = 2.5
+    peak = np.sqrt(source.energy_j / (coda_s / 2) / (4 * np.pi * _IMPEDANCE) / 3)
+    arrivals = []
+    for km in _rays(source, stations)[0]:
+        lag_s = km / _VS_KM_S - km / _VP_KM_S
+        times_s = np.arange(0, lag_s + 10 * coda_s, 1 / rate_hz)
+        shape = 0.3 * np.exp(-times_s / coda_s)
+        shape += (times_s >= lag_s) * np.exp(-np.abs(times_s - lag_s) / coda_s)
+        motion = _hiss(random, 3, times_s.size, rate_hz, (2, 18)) * shape * peak / (km * 1e3)
+        arrivals.append((km / _VP_KM_S, motion))
+    return arrivals
+
+
+def t_phase_waves(
+    azimuth_deg: float,
+    stations: pd.DataFrame,
+    random: np.random.Generator,
+    rate_hz: float = RATE_HZ,
+    duration_s: float = 50.0,
+    peak_m_s: float = 2e-7,
+) -> list[Arrival]:
+    """Return a spindle that crosses the stations towards an azimuth at the speed of sound.
+
+    It peaks at the middle of the network at the origin time.
+    """
+    middle = stations["latitude"].iloc[0], stations["longitude"].iloc[0]
+    km, azimuth, _ = geodesic(*middle, stations["latitude"], stations["longitude"])
+    along_km = km * np.cos(np.radians(azimuth - azimuth_deg))
+    times_s = np.arange(-2 * duration_s, 2 * duration_s, 1 / rate_hz)
+    shape = peak_m_s * 2.0 ** -((2 * times_s / duration_s) ** 2)
+    return [
+        (times_s[0] + ahead / SOUND_KM_S, shape * _hiss(random, 3, shape.size, rate_hz, (2, 15)))
+        for ahead in along_km - along_km.mean()
+    ]
+
+
+def plant(scene: Scene) -> None:
+    """Add tremors in two clusters, one far from both, two earthquakes and a T phase."""
+    random = scene.random("tremor")
+    first_s, last_s = SLOTS_S["tremor"]
+    tremors, impostors = [], []
+    for number, middle_s in enumerate(range(first_s + 300, last_s - 300, _SPACING_S)):
+        time_s = round(middle_s + random.uniform(-25, 25))
+        time_ns = START_NS + time_s * SECOND_NS
+        if kind := _IMPOSTORS.get(number):
+            quake = Source(17.9 + 0.01 * number, -99.45, 30.0, magnitude=1.0)
+            arrivals = (
+                earthquake_waves(quake, STATIONS, random)
+                if kind == "earthquake"
+                else t_phase_waves(80.0, STATIONS, random)
+            )
+            impostors.append({"time": time_ns, "label": kind})
+        else:
+            cluster = "none" if number == 19 else list(CLUSTERS)[number // 4 % 2]
+            latitude, longitude, depth_km = CLUSTERS.get(cluster, (17.75, -99.55, 40.0))
+            north, east = random.normal(0, 2.0 / KM_PER_DEGREE, 2)
+            size = random.uniform(20, 45), random.uniform(0.8, 1.3)
+            source = Source(latitude + north, longitude + east, depth_km, *size)
+            arrivals = tremor_waves(source, STATIONS, random)
+            tremors.append({"time": time_ns, **vars(source), "cluster": cluster})
+        for station, (delay_s, motion) in enumerate(arrivals):
+            scene.add(station, time_s + delay_s, motion)
+    for name, rows in (("tremors", tremors), ("tremor_impostors", impostors)):
+        table = pd.DataFrame(rows)
+        scene.truth[name] = table.assign(time=from_ns(table["time"]))
+
+
+def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
+    """Return planted against recovered, within the tremor's slot."""
+    first_ns, last_ns = (START_NS + second * SECOND_NS for second in SLOTS_S["tremor"])
+    rows = run.catalogs["tremors"]
+    rows = rows[(to_ns(rows["time"]) >= first_ns) & (to_ns(rows["time"]) < last_ns)]
+    planted, impostors = truth["tremors"], truth["tremor_impostors"]
+    pairs = nearest_in_time(planted, rows[rows["label"] == "tremor"]).dropna(subset="label")
+    error_km = distance_km(
+        pairs["latitude"], pairs["longitude"], pairs["latitude_found"], pairs["longitude_found"]
+    )
+    kept = rows[rows["status"] == "kept"]
+    false = nearest_in_time(kept, planted)["latitude_found"].isna().sum()
+    labelled = nearest_in_time(impostors, rows)
+    return [
+        Score("tremors", str(len(planted)), f"{len(pairs)} found, {len(kept)} kept, {false} false"),
+        Score(
+            "tremors that are not alone", str((planted["cluster"] != "none").sum()), f"{len(kept)}"
+        ),
+        Score("median epicentre error", "", f"{pd.Series(error_km).median():.1f} km"),
+        Score(
+            "median energy magnitude",
+            f"{pairs['magnitude'].median():.2f}",
+            f"{pairs['magnitude_found'].median():.2f}",
+        ),
+        Score("clusters", str(len(CLUSTERS)), str(len(run.catalogs["tremor_clusters"]))),
+        Score(
+            "earthquakes and T phases labelled so",
+            str(len(impostors)),
+            str((labelled["label"] == labelled["label_found"]).sum()),
+        ),
+    ]
+
+
+def nearest_in_time(planted: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
+    """Join each planted row with the nearest found one, if any is within a minute."""
+    return pd.merge_asof(
+        planted.sort_values("time"),
+        found.sort_values("time"),
+        on="time",
+        direction="nearest",
+        tolerance=pd.Timedelta(seconds=_MATCH_S),
+        suffixes=("", "_found"),
+    )
+
+
+def _rays(source: Source, stations: pd.DataFrame) -> tuple[Floats, Floats]:
+    """Return each ray's length in km and its direction [station, (up, north, east)]."""
+    km, azimuth, _ = geodesic(
+        source.latitude, source.longitude, stations["latitude"], stations["longitude"]
+    )
+    up_km = source.depth_km - stations["depth_km"].to_numpy()
+    rays = np.stack([up_km, km * np.cos(np.radians(azimuth)), km * np.sin(np.radians(azimuth))], 1)
+    length_km = np.linalg.norm(rays, axis=1)
+    return length_km, rays / length_km[:, None]
+
+
+def _shear(source: Source, ray: Floats) -> Floats:
+    """Return the far-field S radiation of the source's double couple along a ray."""
+    azimuth = np.radians(source.slip_azimuth_deg)
+    normal, slip = np.array([1.0, 0, 0]), np.array([0, np.cos(azimuth), np.sin(azimuth)])
+    traction = normal * (slip @ ray) + slip * (normal @ ray)
+    return traction - ray * (traction @ ray)
+
+
+def _hiss(
+    random: np.random.Generator, traces: int, size: int, rate_hz: float, band: tuple[float, float]
+) -> Floats:
+    """Return Gaussian noise [trace, sample] of unit variance within a band in Hz."""
+    length = scipy.fft.next_fast_len(size, real=True)
+    hz = np.maximum(np.fft.rfftfreq(length, 1 / rate_hz), 1e-3)
+    gain = 1 / np.sqrt((1 + (band[0] / hz) ** 16) * (1 + (hz / band[1]) ** 16))
+    spectrum = scipy.fft.rfft(random.standard_normal((traces, length))) * gain
+    return scipy.fft.irfft(spectrum, length)[:, :size] / np.sqrt(np.mean(gain**2))
