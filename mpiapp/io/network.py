@@ -59,7 +59,7 @@ class Network:
     stations: pd.DataFrame
     """id (NET.STA.LOC), network, station, location, latitude, longitude and depth_km."""
     index: pd.DataFrame
-    """One row a trace, with its station's row in `site`, its `component` and its `sensor`'s rank."""
+    """One row a trace, with `site` (its station's row), `component` and `sensor` (a rank)."""
     epochs: Epochs
     in_m_s: bool
     """Whether responses are removed. If not, samples keep the unit of the files."""

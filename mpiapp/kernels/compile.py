@@ -25,9 +25,21 @@ def fast_kernel(function: F) -> F:
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
 
 
+def inlined(function: F) -> F:
+    """Compile a step of a kernel into its callers. Python cannot call it, and it makes no array."""
+    # Without Numba's runtime, array arguments cost no atomic reference count in an inner loop.
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(forceinline=True, error_model="numpy", **options)(function))
+
+
 def _compile(function: F, **options: Any) -> F:
     _prepare_cache()
-    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+    return cast(
+        F,
+        numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+            function
+        ),
+    )
 
 
 def _private_folder() -> Path:

@@ -1,0 +1,160 @@
+"""A radix-4 inverse FFT of LANES complex signals at once, with its first and last pass fused.
+
+Each lane holds a different stretch of the record, so no butterfly needs a shuffle. A point is a
+vector of real parts and then one of imaginary parts. The transform decimates in time: it takes
+its input in `digit_reversed` order and gives its output in natural order, unscaled.
+
+It is written by hand because a library FFT must write the spectral product to memory, and read
+its result back to normalize and sum it; `benchmarks/matched_filter.py` times both.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from mpiapp.arrays import Floats, Ints
+from mpiapp.kernels.compile import inlined, kernel
+from mpiapp.kernels.simd import LANES, Vector, load, spread, store
+
+POINT = 2 * LANES
+"""Floats in a point."""
+_POINTS_IN_L1 = 256
+
+Complex = tuple[Vector, Vector]
+
+
+@cache
+def digit_reversed(length: int) -> Ints:
+    """Return 0..length-1 with their base-4 digits reversed; `length` is a power of 4."""
+    return np.arange(length).reshape([4] * (length.bit_length() // 2)).T.ravel()
+
+
+@cache
+def twiddles(length: int) -> Floats:
+    """Return w, w^2, w^3 as six floats a butterfly; a pass over quarters of q starts at 6 q."""
+    table = np.zeros((length // 2, 3), np.complex64)
+    for quarter in 4 ** np.arange(1, length.bit_length() // 2):
+        turns = np.outer(np.arange(quarter), [1, 2, 3]) / (4 * quarter)
+        table[quarter : 2 * quarter] = np.exp(2j * np.pi * turns)
+    return table.view(np.float32).ravel()
+
+
+@inlined
+def _get(points: Floats, at: int) -> Complex:
+    return load(points, at), load(points, at + LANES)
+
+
+@inlined
+def _put(points: Floats, at: int, value: Complex) -> None:
+    store(points, at, value[0])
+    store(points, at + LANES, value[1])
+
+
+@inlined
+def _times(value: Complex, factors: Floats, at: int) -> Complex:
+    real, imaginary = spread(factors, at), spread(factors, at + 1)
+    return value[0] * real - value[1] * imaginary, value[0] * imaginary + value[1] * real
+
+
+@inlined
+def _butterfly(
+    a: Complex, b: Complex, c: Complex, d: Complex
+) -> tuple[Complex, Complex, Complex, Complex]:
+    even_sum, even_difference = (a[0] + c[0], a[1] + c[1]), (a[0] - c[0], a[1] - c[1])
+    odd_sum, odd_difference = (b[0] + d[0], b[1] + d[1]), (b[0] - d[0], b[1] - d[1])
+    return (
+        (even_sum[0] + odd_sum[0], even_sum[1] + odd_sum[1]),
+        (even_difference[0] - odd_difference[1], even_difference[1] + odd_difference[0]),
+        (even_sum[0] - odd_sum[0], even_sum[1] - odd_sum[1]),
+        (even_difference[0] + odd_difference[1], even_difference[1] - odd_difference[0]),
+    )
+
+
+@inlined
+def _twiddled_butterfly(
+    work: Floats, at: int, step: int, table: Floats, turn: int
+) -> tuple[Complex, Complex, Complex, Complex]:
+    return _butterfly(
+        _get(work, at),
+        _times(_get(work, at + step), table, turn),
+        _times(_get(work, at + 2 * step), table, turn + 2),
+        _times(_get(work, at + 3 * step), table, turn + 4),
+    )
+
+
+@inlined
+def _pass(work: Floats, first: int, stop: int, quarter: int, table: Floats) -> None:
+    step = quarter * POINT
+    for group in range(first, stop, 4 * quarter):
+        for k in range(quarter):
+            at = (group + k) * POINT
+            a, b, c, d = _twiddled_butterfly(work, at, step, table, 6 * (quarter + k))
+            _put(work, at, a)
+            _put(work, at + step, b)
+            _put(work, at + 2 * step, c)
+            _put(work, at + 3 * step, d)
+
+
+@kernel
+def begin_product(spectrum: Floats, weights: Floats, work: Floats, table: Floats) -> None:
+    """Do all but the last pass of the transform of `spectrum` x `weights` (one complex a point)."""
+    length = weights.size // 2
+    # Depth first: a piece goes through its four passes while it is in the first-level cache.
+    for first in range(0, length, _POINTS_IN_L1):
+        for k in range(first, first + _POINTS_IN_L1, 4):
+            at = k * POINT
+            a, b, c, d = _butterfly(
+                _times(_get(spectrum, at), weights, 2 * k),
+                _times(_get(spectrum, at + POINT), weights, 2 * k + 2),
+                _times(_get(spectrum, at + 2 * POINT), weights, 2 * k + 4),
+                _times(_get(spectrum, at + 3 * POINT), weights, 2 * k + 6),
+            )
+            _put(work, at, a)
+            _put(work, at + POINT, b)
+            _put(work, at + 2 * POINT, c)
+            _put(work, at + 3 * POINT, d)
+        _pass(work, first, first + _POINTS_IN_L1, 4, table)
+        _pass(work, first, first + _POINTS_IN_L1, 16, table)
+        _pass(work, first, first + _POINTS_IN_L1, 64, table)
+    quarter = _POINTS_IN_L1
+    while 4 * quarter < length:
+        _pass(work, 0, length, quarter, table)
+        quarter *= 4
+
+
+@inlined
+def _add_scaled(sums: Floats, to: int, value: Complex, scales: Floats, at: int) -> None:
+    (real, imaginary), scale = _get(sums, to), _get(scales, at)
+    _put(sums, to, (real + value[0] * scale[0], imaginary + value[1] * scale[1]))
+
+
+@kernel
+def finish_into(work: Floats, table: Floats, scales: Floats, sums: Floats, delay: int) -> None:
+    """Do the last pass, and add its points times `scales` to `sums`, `delay` points later."""
+    quarter = work.size // POINT // 4
+    step = quarter * POINT
+    for k in range(quarter):
+        at, to = k * POINT, (k + delay) * POINT
+        a, b, c, d = _twiddled_butterfly(work, at, step, table, 6 * (quarter + k))
+        _add_scaled(sums, to, a, scales, at)
+        _add_scaled(sums, to + step, b, scales, at + step)
+        _add_scaled(sums, to + 2 * step, c, scales, at + 2 * step)
+        _add_scaled(sums, to + 3 * step, d, scales, at + 3 * step)
+
+
+@kernel
+def transform(points: Floats, work: Floats, table: Floats, order: Ints, mirror: bool) -> None:
+    """Replace points in natural order by their inverse transform in digit-reversed order.
+
+    `mirror` negates the frequencies, which makes it the forward transform.
+    """
+    length = order.size
+    ones = np.zeros(2 * length, np.float32)
+    for k in range(length):
+        ones[2 * k] = 1
+        _put(work, k * POINT, _get(points, order[k] * POINT))
+    begin_product(work, ones, work, table)
+    _pass(work, 0, length, length // 4, table)
+    for k in range(length):
+        frequency = (length - order[k]) & (length - 1) if mirror else order[k]
+        _put(points, k * POINT, _get(work, frequency * POINT))

@@ -1,0 +1,282 @@
+"""The matched filter on the CPU: block after block, with peaks and RMS taken on the fly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.kernels import blocks, fft
+from mpiapp.kernels.bank import Bank, Peaks
+from mpiapp.kernels.blocks import Block, aligned_zeros
+from mpiapp.kernels.compile import fast_kernel, kernel
+from mpiapp.kernels.fft import POINT
+from mpiapp.kernels.simd import LANES, lanes_above, load, splat
+from mpiapp.kernels.threads import thread_map, thread_ranges
+
+# Templates that take each channel's spectrum in turn while it is in the second-level cache.
+_GROUP = 3
+# The day's RMS is known only at its end, so peaks are held from this share of the floor that
+# the RMS so far gives. A template for which that proves too high is scanned again.
+_HELD_FROM = 0.75
+_TOP = 1.0 + 1e-6
+_SQUARES, _SAMPLES, _HIGHEST_FLOOR, _BEFORE_LAST, _LAST = range(5)
+
+
+def fft_length(width: int) -> int:
+    """Return the transform's length for templates of `width` samples."""
+    length = 1024
+    while width > 0.4 * length:
+        length *= 4
+    return length
+
+
+def bytes_per_template(bank: Bank) -> int:
+    """Return the memory that one template takes during a scan."""
+    return 8 * bank.windows.shape[1] * fft_length(bank.windows.shape[2]) + 4 * int(
+        bank.moveouts.max(initial=0)
+    )
+
+
+def sums(data: Floats, live: Bools, bank: Bank, out: Floats) -> None:
+    """Fill `out` [template, sample] with the sum of the correlations of the live windows."""
+
+    def copy(lines: tuple[Any, ...], first: int, stop: int) -> None:
+        _copy_sums(*lines, first, stop, out)
+
+    _scan(data, live, bank, copy)
+
+
+def peaks(data: Floats, live: Bools, bank: Bank, floor: float, min_channels: int) -> Peaks:
+    """Return the peaks above `floor` x RMS, among the samples with `min_channels` live channels."""
+    count = len(bank.windows)
+    rows, state = _held_peaks(data, live, bank, np.zeros(count), floor * _HELD_FROM, min_channels)
+    rms = np.sqrt(state[:, _SQUARES] / np.maximum(state[:, _SAMPLES], 1))
+    if (again := np.flatnonzero(state[:, _HIGHEST_FLOOR] > floor * rms)).size:
+        more, _ = _held_peaks(
+            data, live, bank.take(again), rms[again], floor * _HELD_FROM, min_channels
+        )
+        more[:, 0] = again[more[:, 0].astype(int)]
+        rows = np.concatenate([rows[~np.isin(rows[:, 0], again)], more])
+    rows = rows[rows[:, 3] > floor * rms[rows[:, 0].astype(int)]]
+    template, sample, fraction, score = rows[np.lexsort((rows[:, 1], rows[:, 0]))].T
+    return Peaks(template.astype(np.int64), sample.astype(np.int64), fraction, score, rms)
+
+
+def _held_peaks(
+    data: Floats, live: Bools, bank: Bank, known_rms: Floats, floor: float, min_channels: int
+) -> tuple[Floats, Floats]:
+    state = np.zeros((len(bank.windows), 5))
+    found = [np.empty((0, 4))]
+
+    def pick(lines: tuple[Any, ...], first: int, stop: int) -> None:
+        found.append(_pick_peaks(*lines, first, stop, live, min_channels, floor, known_rms, state))
+
+    _scan(data, live, bank, pick)
+    return np.concatenate(found), state
+
+
+def _scan(
+    data: Floats, live: Bools, bank: Bank, consume: Callable[[tuple[Any, ...], int, int], None]
+) -> None:
+    """Prepare each block once, and hand it to `consume` with each thread's range of templates."""
+    count, slots, width = bank.windows.shape
+    length = fft_length(width)
+    hop, reach = length - width + 1, int(bank.moveouts.max())
+    table, order = fft.twiddles(length), fft.digit_reversed(length)
+    used = np.unique(bank.channels[bank.channels >= 0])
+    block = Block(
+        aligned_zeros(len(data), length * POINT),
+        aligned_zeros(len(data), length * POINT),
+        np.empty((len(data), POINT * hop), np.int32),
+        np.empty(len(data), np.int64),
+    )
+    spectra = np.empty((count, slots, 2 * length), np.float32)
+    carried = np.zeros((count, reach + 1), np.float32)
+    # Templates on the same channels become neighbours, and so share a group.
+    sequence = np.lexsort(bank.channels.T[::-1])
+    template_ranges, channel_ranges = thread_ranges(count), thread_ranges(used.size)
+    threads = max(len(template_ranges), len(channel_ranges))
+    scratch = aligned_zeros(threads, 2, length * POINT)
+    lane_sums = aligned_zeros(threads, _GROUP + 2, (length + reach + LANES) * POINT)
+
+    def transform_templates(thread: int) -> None:
+        rows = slice(*template_ranges[thread])
+        windows = bank.windows[rows].reshape(-1, width)
+        blocks.template_spectra(
+            windows, spectra[rows].reshape(-1, 2 * length), scratch[thread], table, order
+        )
+
+    def prepare(thread: int) -> None:
+        for c in used[slice(*channel_ranges[thread])].tolist():
+            blocks.prepare_channel(
+                data[c, start:], live[c, start:], width, c, block, scratch[thread], table, order
+            )
+
+    def correlate(thread: int) -> None:
+        shared = data, start, block, bank, spectra, table, carried, sequence
+        consume((shared, scratch[thread, 0], lane_sums[thread]), *template_ranges[thread])
+
+    thread_map(transform_templates, range(len(template_ranges)))
+    for start in range(0, data.shape[1] + reach + 1, POINT * hop):  # noqa: B007
+        thread_map(prepare, range(len(channel_ranges)))
+        thread_map(correlate, range(len(template_ranges)))
+
+
+@kernel
+def _sum_group(shared: Any, work: Floats, lane_sums: Floats, first: int, stop: int) -> None:
+    """Sum the channels of a group of templates, in lanes, each delayed to the latest window."""
+    _, _, block, bank, spectra, table, _, sequence = shared
+    for member in range(stop - first):
+        lane_sums[member].fill(0)
+    for slot in range(bank.channels.shape[1]):
+        for member in range(stop - first):
+            template = sequence[first + member]
+            channel = bank.channels[template, slot]
+            if channel >= 0 and block.weak_count[channel] >= 0:
+                delay = _reach(bank.moveouts[template]) - bank.moveouts[template, slot]
+                fft.begin_product(block.spectra[channel], spectra[template, slot], work, table)
+                fft.finish_into(work, table, block.scales[channel], lane_sums[member], delay)
+
+
+@kernel
+def _reach(moveouts: Ints) -> int:
+    latest = 0
+    for moveout in moveouts:
+        latest = max(latest, moveout)
+    return latest
+
+
+@kernel
+def _finish_line(shared: Any, lane_sums: Floats, member: int, template: int) -> tuple[Floats, int]:
+    """Return a template's finished sums for this block in time order, and the first one's sample."""
+    data, start, block, bank, spectra, _, carried, _ = shared
+    hop = spectra.shape[2] // 2 - bank.windows.shape[2] + 1
+    reach = _reach(bank.moveouts[template])
+    line = lane_sums[_GROUP]
+    line.fill(0)
+    for i in range(reach):
+        line[i] = carried[template, i]
+    blocks.lanes_to_line(lane_sums[member], hop, reach, line, lane_sums[_GROUP + 1])
+    for slot in range(bank.channels.shape[1]):
+        channel = bank.channels[template, slot]
+        for i in range(block.weak_count[channel] if channel >= 0 else 0):
+            at = block.weak[channel, i]
+            value = blocks.direct_correlation(
+                data[channel, start + at :], bank.windows[template, slot]
+            )
+            line[at + reach - bank.moveouts[template, slot]] += value
+    for i in range(reach):
+        carried[template, i] = line[POINT * hop + i]
+    return line[: POINT * hop], start - reach
+
+
+@kernel
+def _copy_sums(
+    shared: Any, work: Floats, lane_sums: Floats, first: int, stop: int, out: Floats
+) -> None:
+    sequence = shared[-1]
+    for group in range(first, stop, _GROUP):
+        _sum_group(shared, work, lane_sums, group, min(group + _GROUP, stop))
+        for member in range(min(_GROUP, stop - group)):
+            template = sequence[group + member]
+            line, origin = _finish_line(shared, lane_sums, member, template)
+            source, target = line[max(0, -origin) :], out[template, max(0, origin) :]
+            for i in range(min(source.size, target.size)):
+                target[i] = source[i]
+
+
+@fast_kernel
+def _score(
+    line: Floats,
+    origin: int,
+    live: Bools,
+    channels: Ints,
+    moveouts: Ints,
+    min_channels: int,
+    scores: Floats,
+) -> tuple[float, int]:
+    """Fill `scores` from a line of sums; return their sum of squares and how many count."""
+    counts = np.zeros(line.size, np.int16)
+    slots = 0
+    for slot in range(channels.size):
+        if channels[slot] >= 0:
+            slots += 1
+            skipped = max(0, -origin)
+            flags, target = (
+                live[channels[slot], origin + skipped + moveouts[slot] :],
+                counts[skipped:],
+            )
+            for i in range(min(flags.size, target.size)):
+                target[i] += flags[i]
+    needed = np.int16(max(1, min(min_channels, slots)))
+    squares, samples = np.float32(0), np.int32(0)
+    fewest, most = counts[0], counts[0]
+    for i in range(line.size):
+        fewest, most = min(fewest, counts[i]), max(most, counts[i])
+        samples = np.int32(samples + (counts[i] >= needed))
+    if fewest == most and samples:
+        weight = np.float32(1 / np.sqrt(most))
+        for i in range(line.size):
+            scores[i] = line[i] * weight
+    else:
+        for i in range(line.size):
+            scores[i] = (
+                line[i] / np.sqrt(np.float32(counts[i])) if counts[i] >= needed else np.float32(0)
+            )
+    for i in range(line.size):
+        squares += scores[i] * scores[i]
+    return float(squares), int(samples)
+
+
+@kernel
+def _pick_peaks(
+    shared: Any,
+    work: Floats,
+    lane_sums: Floats,
+    first: int,
+    stop: int,
+    live: Bools,
+    min_channels: int,
+    floor: float,
+    known_rms: Floats,
+    states: Floats,
+) -> Floats:
+    """Return rows of (template, sample, fraction, score), and bring `states` up to date."""
+    bank, sequence = shared[3], shared[-1]
+    found = [0.0][:0]
+    for group in range(first, stop, _GROUP):
+        _sum_group(shared, work, lane_sums, group, min(group + _GROUP, stop))
+        for member in range(min(_GROUP, stop - group)):
+            template = sequence[group + member]
+            line, origin = _finish_line(shared, lane_sums, member, template)
+            state, scores = states[template], lane_sums[_GROUP + 1]
+            # The last two scores of the block before come first: a peak needs both neighbours.
+            scores[0], scores[1] = state[_BEFORE_LAST], state[_LAST]
+            squares, samples = _score(
+                line,
+                origin,
+                live,
+                bank.channels[template],
+                bank.moveouts[template],
+                min_channels,
+                scores[2:],
+            )
+            state[_BEFORE_LAST], state[_LAST] = scores[line.size], scores[line.size + 1]
+            state[_SQUARES] += squares
+            state[_SAMPLES] += samples
+            level = floor * (
+                known_rms[template] or np.sqrt(state[_SQUARES] / max(state[_SAMPLES], 1))
+            )
+            state[_HIGHEST_FLOOR] = max(state[_HIGHEST_FLOOR], level * _TOP)
+            for begin in range(1, line.size + 1, LANES):
+                if lanes_above(load(scores, begin), splat(level)):
+                    for i in range(begin, begin + LANES):
+                        before, top, after = scores[i - 1], scores[i], scores[i + 1]
+                        if top > level and top > before and top >= after:
+                            rise, fall = float(top - before), float(top - after)
+                            found.append(float(template))
+                            found.append(float(origin + i - 2))
+                            found.append(0.5 * (rise - fall) / (rise + fall))
+                            found.append(float(top))
+    return np.array(found).reshape(-1, 4)
