@@ -1,0 +1,116 @@
+"""What the workflow is given: tremors or events, and the Green's functions for them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.earth.geometry import distance_km
+from mpiapp.earth.layers import Layers
+from mpiapp.errors import InputError
+from mpiapp.io import tables
+from mpiapp.io.checkpoints import digest
+from mpiapp.io.events import check_depths
+from mpiapp.io.tables import Column
+from mpiapp.io.traces import Processing
+from mpiapp.job import Job
+from mpiapp.shared_greens import shared_greens
+from mpiapp.vlf.settings import VlfSettings
+from mpiapp.vlf.synthetics import Synthetics, distance_lattice, sampling
+from mpiapp.vlf.tensors import OFFSETS_KM
+from mpiapp.vlf.weights import Layout
+
+_TREMOR_COLUMNS = (
+    tables.TIME,
+    tables.LATITUDE,
+    tables.LONGITUDE,
+    tables.DEPTH.optional,
+    Column("duration_s", aliases=("duration",), required=False),
+    Column("magnitude", aliases=("me", "mag", "energy_magnitude"), required=False),
+    Column("amplitude", aliases=("amp",), required=False),
+    Column("status", "text", required=False),
+)
+_USUAL_DEPTH_KM = 40.0
+_DISTANCE_STEP_KM = 25.0
+
+
+def processing(settings: VlfSettings) -> Processing:
+    """Return how records are filtered and sampled."""
+    return Processing(settings.rate_hz, settings.band_hz)
+
+
+def read_tremors(path: Path) -> pd.DataFrame:
+    """Return the kept rows of a table of tremors."""
+    tremors = kept_tremors(tables.read_table(path, _TREMOR_COLUMNS))
+    check_depths(tremors["depth_km"], path)
+    return tremors
+
+
+def kept_tremors(catalog: pd.DataFrame) -> pd.DataFrame:
+    """Return a catalog's kept rows in order of time, once each; absent columns are NaN."""
+    if "status" in catalog:
+        catalog = catalog[catalog["status"].str.lower().isin(["kept", ""])]
+    place = ["time", "latitude", "longitude"]
+    catalog = catalog.reindex(columns=[column.name for column in _TREMOR_COLUMNS[:-1]])
+    return catalog.drop_duplicates(place).sort_values(place, ignore_index=True)
+
+
+def find_tremors(job: Job, settings: VlfSettings) -> pd.DataFrame:
+    """Return, on the root, the user's tremors or else those of this run."""
+    if settings.tremors:
+        return read_tremors(settings.tremors)
+    if (catalog := job.table("tremors")) is None:
+        raise InputError("[vlf] needs the section [tremor], or vlf.tremors, or vlf.events")
+    return kept_tremors(catalog)
+
+
+def trial_depths(settings: VlfSettings, catalog_km: float, surface_km: float) -> tuple[float, ...]:
+    """Return vlf.depths_km, or else seven round depths about that of the catalog."""
+    if settings.depths_km:
+        return settings.depths_km
+    middle_km = _USUAL_DEPTH_KM if np.isnan(catalog_km) else catalog_km
+    step_km = 2.0 if middle_km < 20 else 5.0
+    first = max(round(middle_km / step_km) - 3, np.floor(max(surface_km, 0) / step_km + 1.25))
+    return tuple(float(step_km * (first + step)) for step in range(7))
+
+
+def surface_km(job: Job) -> float:
+    """Return the depth of the flat free surface: the median of the stations', to 100 m."""
+    return round(float(job.network.stations["depth_km"].median()), 1)
+
+
+def make_layout(settings: VlfSettings, sources: pd.DataFrame, stations: pd.DataFrame) -> Layout:
+    """Return the time axis that reaches the farthest station that any source uses."""
+    km = distance_km(
+        sources["latitude"].to_numpy()[:, None],
+        sources["longitude"].to_numpy()[:, None],
+        stations["latitude"].to_numpy(),
+        stations["longitude"].to_numpy(),
+    )
+    farthest_km = km.max(initial=0, where=km <= settings.max_distance_km)
+    rounded_km = float(_DISTANCE_STEP_KM * np.ceil(farthest_km / _DISTANCE_STEP_KM))
+    return Layout(settings.rate_hz, settings.band_hz, settings.noise_s, rounded_km)
+
+
+@dataclass(frozen=True)
+class Medium:
+    """Synthetics, and a key to all that they depend on besides the settings."""
+
+    synthetics: Synthetics
+    key: str
+
+
+def make_medium(job: Job, settings: VlfSettings, layout: Layout, sources: pd.DataFrame) -> Medium:
+    """Compute the Green's functions for the sources' trial depths. Collective."""
+    layers = Layers.from_model(job.model, surface_km(job))
+    depths_km = np.unique(np.concatenate(sources["depths_km"].tolist()))
+    moved_km = max(OFFSETS_KM.max(), np.sqrt(2) * settings.search.radius_km)
+    lattice_km = distance_lattice(layout, layout.farthest_km + moved_km)
+    greens = shared_greens(job, layers, depths_km[:, None], lattice_km, sampling(layout))
+    reach_s = settings.max_delay_s + settings.max_shift_s + settings.durations_s[-1] / 2
+    margin = int(np.ceil(reach_s * settings.rate_hz)) + 2
+    return Medium(
+        Synthetics.from_greens(greens, depths_km, lattice_km, layout, margin, settings.pulse),
+        digest(layers, lattice_km, layout, job.network.stations),
+    )

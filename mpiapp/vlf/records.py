@@ -1,0 +1,69 @@
+"""Long-period records of whole days, read from the archive once and then kept under work/."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from mpiapp.arrays import Floats, Ints
+from mpiapp.io.dates import SECOND_NS
+from mpiapp.io.network import Day, Record
+from mpiapp.io.traces import Processing
+from mpiapp.job import Job
+from mpiapp.signal.clock import Clock
+
+_STAGE = "vlf/records"
+# Halos come in steps, so that a small change of the windows does not mean reading again.
+_HALO_STEP_S = 1800
+
+
+@dataclass
+class Stretch:
+    """Records [station, ZNE, sample] on the absolute time grid, with NaN in gaps."""
+
+    first_sample: int
+    data: Floats
+    notes: Floats
+    """What the reader skipped, as an array of text."""
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Stretch":
+        """Return what the archive's reader gave."""
+        data = np.where(record.valid, record.data, np.float32(np.nan))
+        filled = [f"{name}: constant stretches taken for gaps" for name in record.filled_channels]
+        return cls(record.first_sample, data, np.array([*record.problems, *filled], str))
+
+    def cut(self, start: int, stop: int) -> Floats:
+        """Return the absolute samples from `start` to before `stop`."""
+        return self.data[..., start - self.first_sample : stop - self.first_sample]
+
+
+class DayRecords:
+    """The days of a job's archive, each with a halo of at least `halo_s`."""
+
+    def __init__(self, job: Job, processing: Processing, halo_s: float) -> None:
+        self._job, self._processing = job, processing
+        self._halo_ns = int(np.ceil(halo_s / _HALO_STEP_S)) * _HALO_STEP_S * SECOND_NS
+        self.days = job.network.days()
+        self.key = cache(self._key)
+
+    def read(self, day: Day) -> Stretch:
+        """Return one day."""
+        kept = self._job.checkpoints.load(_STAGE, day.name, self.key(day))
+        if kept is not None:
+            return Stretch(int(kept["first_sample"]), kept["data"], kept["notes"])
+        stretch = Stretch.from_record(self._job.network.read(*self._span(day), self._processing))
+        self._job.checkpoints.save(_STAGE, day.name, self.key(day), vars(stretch))
+        return stretch
+
+    def _key(self, day: Day) -> str:
+        return self._job.network.fingerprint(*self._span(day), self._processing)
+
+    def _span(self, day: Day) -> tuple[int, int]:
+        return day.start_ns - self._halo_ns, day.end_ns + self._halo_ns
+
+
+def nearest_samples(times_ns: Ints, rate_hz: float) -> Ints:
+    """Return the samples of the absolute grid that are nearest to some times."""
+    clock, half_ns = Clock(rate_hz), round(SECOND_NS / rate_hz / 2)
+    return np.array([clock.sample_from(time_ns - half_ns) for time_ns in times_ns], np.int64)

@@ -1,0 +1,217 @@
+"""Scan the days for single VLF events, fit each, and say what else went on at its time."""
+
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import uniform_filter1d
+
+from mpiapp.arrays import Arrays, Floats
+from mpiapp.io.dates import from_ns, to_ns
+from mpiapp.io.events import read_events
+from mpiapp.io.network import Day
+from mpiapp.io.outcome import Outcome
+from mpiapp.io.traces import Processing
+from mpiapp.job import Job
+from mpiapp.signal.clock import Clock
+from mpiapp.vlf import search, veto
+from mpiapp.vlf.inputs import Medium
+from mpiapp.vlf.records import DayRecords
+from mpiapp.vlf.search import SlipSearch, Template
+from mpiapp.vlf.settings import SearchSettings, VlfSettings
+from mpiapp.vlf.weights import Layout
+
+EVENTS_DRAWN = 12
+TREMOR_BAND = Processing(25.0, (2.0, 8.0))
+
+_FITTED = (
+    *("latitude", "longitude", "depth_km", "magnitude", "slip_azimuth_deg", "strike", "dip"),
+    *("rake", "moment_nm", "variance_reduction", "snr", "stations", "peak_m_s"),
+)
+_SURROUNDING_PERIODS = 4
+_ENVELOPE_S = 5.0
+
+
+def samples_after(layout: Layout) -> int:
+    """Return how many samples after an event, and before it, its loudness is compared with."""
+    return round(_SURROUNDING_PERIODS * layout.rate_hz / layout.band_hz[0])
+
+
+def make_templates(
+    solutions: pd.DataFrame,
+    sources: pd.DataFrame,
+    channels: pd.DataFrame,
+    stacks: Floats,
+    layout: Layout,
+    settings: SearchSettings,
+) -> list[Template]:
+    """Return the templates: kept stacks with enough vertical components, one for each cluster."""
+    verticals = dict(iter(channels[channels["component"] == "Z"].groupby("source")))
+    enough = [len(verticals.get(name, ())) >= settings.min_stations for name in solutions["source"]]
+    kept = solutions[(solutions["status"] == "kept") & enough]
+    templates = []
+    for row in search.spaced_out(kept, settings.template_spacing_km):
+        solution, used = solutions.loc[row], verticals[solutions["source"][row]]
+        sites, km = used["site"].to_numpy(), used["distance_km"].to_numpy()
+        firsts, windows = search.cut_windows(stacks[row, sites, 0], km, layout, settings.template_s)
+        templates.append(
+            Template(
+                *solution[["source", "latitude", "longitude"]],
+                depths_km=sources["depths_km"][row],
+                duration_s=solution["duration_s"],
+                plane=tuple(solution[["strike", "dip", "rake"]]),
+                sites=sites,
+                distance_km=km,
+                moveouts=firsts - round(solution["delay_s"] * layout.rate_hz),
+                windows=windows,
+            )
+        )
+    return templates
+
+
+def find_events(
+    job: Job, settings: VlfSettings, templates: list[Template], records: DayRecords, medium: Medium
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return, on the root, every detection with its fitted source, and notes. Collective."""
+    layout, clock = medium.synthetics.layout, Clock(settings.rate_hz)
+    # What only labels the detections afterwards is no part of the keys.
+    labelling = {"search": {"teleseisms", "tremor_within_s", "tremor_within_km"}}
+    key = settings.model_dump(exclude=labelling), medium.key
+
+    def scan(day: Day) -> Arrays:
+        stretch = records.read(day)
+        sums = search.network_correlation(stretch.data[:, 0], templates, job.device)
+        found = search.detect(*sums, layout, settings.search)
+        found["sample"] += stretch.first_sample
+        times_ns = clock.time_ns(found["sample"])
+        own = (times_ns >= day.start_ns) & (times_ns < day.end_ns)
+        return {"notes": stretch.notes, **{name: values[own] for name, values in found.items()}}
+
+    scans = job.ranks.broadcast(
+        job.map("vlf/scan", records.days, scan, lambda day: (key, templates, records.key(day)))
+    )
+    by_day = dict(zip(records.days, scans, strict=True))
+    batches = [
+        (number, day)
+        for number in range(len(templates))
+        for day, found in by_day.items()
+        if number in found["template"]
+    ]
+
+    def detections(batch: tuple[int, Day], column: str) -> Floats:
+        return by_day[batch[1]][column][by_day[batch[1]]["template"] == batch[0]]
+
+    @lru_cache(maxsize=1)
+    def grid(number: int) -> SlipSearch:
+        return SlipSearch(templates[number], job.network.stations, medium.synthetics, settings)
+
+    def fit(batch: tuple[int, Day]) -> Arrays:
+        stretch, sites, result = records.read(batch[1]), templates[batch[0]].sites, {}
+        for i, sample in enumerate(detections(batch, "sample")):
+            stop = sample + layout.stop
+            source = grid(batch[0]).fit(
+                stretch.cut(sample + layout.start, stop)[sites, 0],
+                stretch.cut(stop, stop + samples_after(layout))[sites, 0],
+            )
+            result |= {f"{i}.{name}": value for name, value in source.items()}
+        return result
+
+    fits = job.map(
+        "vlf/events",
+        batches,
+        fit,
+        lambda b: (key, templates[b[0]], records.key(b[1]), detections(b, "sample")),
+        lambda batch: f"{templates[batch[0]].name}-{batch[1]}",
+    )
+    rows = []
+    for batch, result in zip(batches, fits, strict=False):
+        template = templates[batch[0]]
+        for i, sample in enumerate(detections(batch, "sample")):
+            row = {"latitude": template.latitude, "longitude": template.longitude, "lag": 0}
+            row |= {k.partition(".")[2]: v[()] for k, v in result.items() if k.startswith(f"{i}.")}
+            row |= {"template": template.name, "correlation": detections(batch, "correlation")[i]}
+            rows.append(row | {"time": int(clock.time_ns(sample + row["lag"]))})
+    return as_table(rows), sorted({str(note) for found in scans for note in found["notes"]})
+
+
+def as_table(rows: list[dict[str, object]]) -> pd.DataFrame:
+    """Return detections in order of time, with every column even if there is none."""
+    names = ["time", *_FITTED, "correlation", "template", "status", "lag", "site"]
+    table = pd.DataFrame(rows, columns=[*names, "observed", "fitted"])
+    table = table.astype(dict.fromkeys([*_FITTED, "correlation"], float) | {"stations": int})
+    table = table.assign(time=from_ns(table["time"]), earthquake="")
+    table.insert(names.index("slip_azimuth_deg") + 1, "during_tremor", False)
+    return table.sort_values(["time", "template"], ignore_index=True)
+
+
+def as_catalog(found: pd.DataFrame) -> pd.DataFrame:
+    """Return detections without what only the figures need."""
+    return found.drop(columns=["lag", "site", "observed", "fitted"])
+
+
+def known_earthquakes(job: Job, settings: SearchSettings) -> pd.DataFrame | None:
+    """Return, on the root, the user's earthquakes and those that this run located."""
+    parts = [read_events(settings.teleseisms)] if settings.teleseisms else []
+    if (local := job.table("earthquakes")) is not None:
+        parts.append(local[local["status"] == "kept"] if "status" in local else local)
+    names = ["event", "time", "latitude", "longitude", "magnitude"]
+    parts = [part.reindex(columns=names) for part in parts if len(part)]
+    return pd.concat(parts, ignore_index=True) if parts else None
+
+
+def label(
+    found: pd.DataFrame,
+    tremors: pd.DataFrame,
+    earthquakes: pd.DataFrame | None,
+    settings: SearchSettings,
+) -> pd.DataFrame:
+    """Return the detections with `during_tremor`, and vetoed where an earthquake explains them."""
+    during = veto.during_tremor(found, tremors, settings.tremor_within_s, settings.tremor_within_km)
+    found = found.assign(during_tremor=during)
+    if earthquakes is not None and len(found):
+        found["earthquake"] = veto.vetoing_earthquakes(found, earthquakes)
+        found.loc[found["earthquake"] != "", "status"] = "waves of a known earthquake"
+    return found
+
+
+def add_examples(job: Job, found: pd.DataFrame, layout: Layout, outcome: Outcome) -> None:
+    """Keep the largest events' records, with the envelope of the tremor band. Collective."""
+    kept = found[found["status"] == "kept"]
+    chosen = job.ranks.broadcast(kept.nlargest(EVENTS_DRAWN, "snr").sort_values("time"))
+    if chosen.empty:
+        return
+    samples = np.arange(layout.start, layout.stop + samples_after(layout))
+    clock = Clock(layout.rate_hz)
+    items = [
+        (int(site), int(time_ns - clock.time_ns(lag)))
+        for site, time_ns, lag in zip(
+            chosen["site"], to_ns(chosen["time"]), chosen["lag"], strict=True
+        )
+    ]
+
+    def span_ns(time_ns: int) -> list[int]:
+        return (time_ns + clock.time_ns([samples[0], samples[-1] + 1])).tolist()
+
+    def envelope(item: tuple[int, int]) -> Arrays:
+        record = job.network.read(*span_ns(item[1]), TREMOR_BAND, [item[0]])
+        power = np.sum(np.square(record.data[0], dtype=float), axis=0)
+        smooth = uniform_filter1d(power, round(_ENVELOPE_S * TREMOR_BAND.rate_hz))
+        rms = np.where(record.valid[0].any(axis=0), np.sqrt(np.maximum(smooth, 0)), np.nan)
+        return {"envelope": rms[np.linspace(0, rms.size, samples.size, endpoint=False, dtype=int)]}
+
+    envelopes = job.map(
+        "vlf/envelopes",
+        items,
+        envelope,
+        lambda item: (item, layout, job.network.fingerprint(*span_ns(item[1]), TREMOR_BAND)),
+        lambda item: str(item[1]),
+    )
+    outcome.tables["vlf_examples"] = chosen[["time", "magnitude", "template"]].assign(
+        station=job.network.stations["id"].to_numpy()[[site for site, _ in items]]
+    )
+    outcome.arrays |= {
+        "vlf_example_times_s": samples / layout.rate_hz,
+        "vlf_example_observed_m_s": np.stack(chosen["observed"].tolist()),
+        "vlf_example_fitted_m_s": np.stack(chosen["fitted"].tolist()),
+        "vlf_example_envelope_m_s": np.array([part["envelope"] for part in envelopes]),
+    }

@@ -1,0 +1,104 @@
+"""Share the days out and stack them at the tremors of each reference point."""
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Arrays, Floats, Ints
+from mpiapp.earth.geometry import LocalFrame
+from mpiapp.io.dates import DAY_NS, from_ns, to_ns
+from mpiapp.io.network import Day
+from mpiapp.job import Job
+from mpiapp.vlf import stacks
+from mpiapp.vlf.records import DayRecords, nearest_samples
+from mpiapp.vlf.settings import StackSettings
+from mpiapp.vlf.weights import Layout
+
+
+def recorded_tremors(tremors: pd.DataFrame, days: list[Day]) -> pd.DataFrame:
+    """Return the tremors that fall within the data of some day."""
+    edges_ns = [edge for day in days for edge in (day.start_ns, day.end_ns)]
+    inside = np.searchsorted(edges_ns, to_ns(tremors["time"]), side="right") % 2 == 1
+    return tremors[inside].reset_index(drop=True)
+
+
+def choose_points(tremors: pd.DataFrame, settings: StackSettings) -> pd.DataFrame:
+    """Return a row for each reference point with tremors; `rows` lists those."""
+    latitude, longitude = tremors[["latitude", "longitude"]].to_numpy(float).T
+    points = (
+        stacks.reference_points(
+            latitude, longitude, settings.spacing_km, settings.azimuth_deg, settings.radius_km
+        )
+        if len(tremors)
+        else ([], [], [])
+    )
+    times_ns, table = to_ns(tremors["time"]), []
+    for *point, rows in zip(*points, strict=True):
+        centroid = LocalFrame.around(latitude[rows], longitude[rows])
+        place = (
+            (centroid.latitude, centroid.longitude) if settings.source_at == "centroid" else point
+        )
+        depth_km = tremors["depth_km"].iloc[rows].dropna().median()
+        table.append((times_ns[rows[rows.size // 2]], *place, depth_km, *point, rows.size, rows))
+    names = "time latitude longitude depth_km reference_latitude reference_longitude tremors rows"
+    frame = pd.DataFrame(table, columns=names.split())
+    frame = frame.astype({**dict.fromkeys(names.split()[1:6], float), "tremors": int})
+    return frame.assign(time=from_ns(frame["time"]))
+
+
+def stack(
+    job: Job,
+    settings: StackSettings,
+    tremors: pd.DataFrame,
+    members: list[Ints],
+    records: DayRecords,
+    layout: Layout,
+) -> tuple[Floats, list[str]]:
+    """Return the stacks [point, station, ZNE, sample] on every rank, and notes. Collective."""
+    points_of: dict[int, list[int]] = {}
+    for point, rows in enumerate(members):
+        for row in rows.tolist():
+            points_of.setdefault(row, []).append(point)
+    wanted = np.array(sorted(points_of))
+    times_ns = to_ns(tremors["time"])[wanted]
+    samples = nearest_samples(times_ns, layout.rate_hz)
+    spans = {
+        day: range(*np.searchsorted(times_ns // DAY_NS, day.start_ns // DAY_NS + np.arange(2)))
+        for day in records.days
+    }
+    days = [day for day, span in spans.items() if span]
+    length = layout.stop - layout.start
+
+    def cut(day: Day) -> tuple[Floats, Floats]:
+        stretch = records.read(day)
+        windows = [stretch.cut(s + layout.start, s + layout.stop) for s in samples[spans[day]]]
+        return np.reshape(windows, (len(windows), -1, length)), stretch.notes
+
+    def measure(day: Day) -> Arrays:
+        windows, notes = cut(day)
+        return {"rms": np.sqrt(np.mean(np.square(windows, dtype=float), axis=-1)), "notes": notes}
+
+    levels = job.map(
+        "vlf/levels", days, measure, lambda day: (records.key(day), samples[spans[day]], layout)
+    )
+    usable, typical = job.ranks.on_root(
+        lambda: stacks.usable_records(
+            np.concatenate([part["rms"] for part in levels]), settings.outlier_ratio
+        )
+    )
+    amplitudes = np.ones(wanted.size)
+    if settings.weighting == "amplitude":
+        amplitudes = stacks.relative_amplitudes(tremors.iloc[wanted])
+    stacker = stacks.Stacker(len(members), typical, length)
+    for day in job.each("vlf/stacks", days):
+        for i, window in zip(spans[day], cut(day)[0], strict=True):
+            stacker.add(np.array(points_of[wanted[i]]), window, usable[i], amplitudes[i])
+    job.ranks.add_up(stacker.sums)
+
+    notes = sorted({str(note) for part in levels for note in part["notes"]})
+    whole = sum(int(np.sum(part["rms"] > 0)) for part in levels)
+    if whole > usable.sum():
+        notes.append(
+            f"{whole - usable.sum():,} of {whole:,} records at tremor times are louder than "
+            "vlf.stack.outlier_ratio allows, and are not stacked"
+        )
+    return stacker.stacks().reshape(len(members), -1, 3, length), notes

@@ -1,0 +1,282 @@
+"""Moment tensors of tremor stacks or of given events, then the search for single VLF events."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Arrays, Floats
+from mpiapp.earth.geometry import distance_km
+from mpiapp.earth.greens import require_buried
+from mpiapp.earth.layers import Layers
+from mpiapp.errors import InputError
+from mpiapp.io.dates import iso, to_ns
+from mpiapp.io.events import read_events
+from mpiapp.io.outcome import Outcome
+from mpiapp.job import Job
+from mpiapp.signal.clock import Clock
+from mpiapp.vlf import catalog, inputs, search_stage, stack_stage, tensors
+from mpiapp.vlf.inputs import Medium
+from mpiapp.vlf.records import DayRecords, Stretch, nearest_samples
+from mpiapp.vlf.settings import VlfSettings
+from mpiapp.vlf.weights import Layout
+
+_USUAL_EVENT_M_S = 3e-8
+
+
+def run(job: Job, settings: VlfSettings) -> Outcome:
+    """Return the catalogs moment_tensors, vlf_events and vlf_candidates."""
+    _require_inputs(job, settings)
+    return (_invert_events if settings.events else _invert_stacks)(job, settings)
+
+
+def check(job: Job, settings: VlfSettings) -> list[str]:
+    """Open the inputs, and say what will be inverted."""
+    _require_inputs(job, settings)
+    lines = ["stacks at the kept tremors of [tremor]"]
+    if settings.events:
+        events = _events(job, settings)
+        recorded = stack_stage.recorded_tremors(events, job.network.days())
+        lines = [f"{len(events):,} events to invert, {len(recorded):,} of them within the data"]
+    elif settings.tremors:
+        tremors, points = _points(job, settings)
+        full = (points["tremors"] >= settings.stack.min_tremors).sum()
+        lines = [f"{len(tremors):,} tremors within the data; {full:,} reference points to stack"]
+    if not job.network.in_m_s:
+        lines.append("warning: no responses are removed; magnitudes need records in m/s")
+    return lines
+
+
+def _require_inputs(job: Job, settings: VlfSettings) -> None:
+    network, layers = job.network, Layers.from_model(job.model, inputs.surface_km(job))
+
+    def examine() -> None:
+        network.require_rate(settings.band_hz, "vlf.band_hz")
+        if settings.search.teleseisms:
+            read_events(settings.search.teleseisms)
+        if settings.depths_km:
+            try:
+                require_buried(layers, settings.depths_km[0])
+            except InputError as error:
+                raise InputError(f"vlf.depths_km: {error}") from None
+
+    job.ranks.on_root(examine)
+
+
+def _events(job: Job, settings: VlfSettings) -> pd.DataFrame:
+    path = settings.events
+    assert path
+    events = job.ranks.on_root(lambda: read_events(path)).rename(columns={"event": "source"})
+    _require_near(job, events, path)
+    return events
+
+
+def _points(job: Job, settings: VlfSettings) -> tuple[pd.DataFrame, pd.DataFrame]:
+    tremors = job.ranks.on_root(lambda: inputs.find_tremors(job, settings))
+    _require_near(job, tremors, settings.tremors or "[tremor]")
+    tremors = stack_stage.recorded_tremors(tremors, job.network.days())
+    return tremors, job.ranks.on_root(lambda: stack_stage.choose_points(tremors, settings.stack))
+
+
+def _require_near(job: Job, table: pd.DataFrame, origin: object) -> None:
+    if len(table):
+        what = f"{origin}: the middle of the epicentres"
+        job.require_near(job.network.stations, table["latitude"], table["longitude"], what)
+
+
+def _prepare(job: Job, settings: VlfSettings, sources: pd.DataFrame) -> tuple[Layout, Medium]:
+    """Add each source's trial depths, and compute the Green's functions."""
+    surface_km = inputs.surface_km(job)
+    sources["depths_km"] = [
+        inputs.trial_depths(settings, depth_km, surface_km) for depth_km in sources["depth_km"]
+    ]
+    layout = inputs.make_layout(settings, sources, job.network.stations)
+    return layout, inputs.make_medium(job, settings, layout, sources)
+
+
+def _invert(
+    job: Job,
+    settings: VlfSettings,
+    sources: pd.DataFrame,
+    medium: Medium,
+    read: Callable[[int], Stretch],
+    data_key: Callable[[int], object],
+) -> Outcome:
+    """Invert the sources' records on all ranks, and return the catalog on the root."""
+    stations, names = job.network.stations, sources["source"]
+    places = [
+        tensors.Source(row.latitude, row.longitude, row.depths_km, is_stack=not settings.events)
+        for row in sources.itertuples()
+    ]
+    key = (
+        settings.model_dump(exclude={"events", "tremors", "search", "stack"}),
+        medium.key,
+        job.seed,
+    )
+
+    def invert(row: int) -> Arrays:
+        stretch, random = read(row), job.random("vlf", names[row])
+        solution = tensors.invert(
+            stretch.data, places[row], stations, medium.synthetics, settings, random
+        )
+        return solution | {"notes": stretch.notes}
+
+    solutions = job.map(
+        "vlf/tensors",
+        range(len(sources)),
+        invert,
+        lambda row: (key, places[row], names[row], data_key(row)),
+        lambda row: str(names[row])[:60],
+    )
+    if not job.ranks.is_root:
+        return Outcome()
+    outcome = catalog.tabulate(sources, solutions, stations, medium.synthetics.layout)
+    found = outcome.catalogs["moment_tensors"]
+    outcome.notes += sorted({str(note) for solution in solutions for note in solution["notes"]})
+    outcome.notes += catalog.doubts(found)
+    outcome.funnel += [
+        ("with usable records", int(found["variance_reduction"].notna().sum())),
+        ("moment tensors kept", int((found["status"] == "kept").sum())),
+    ]
+    return outcome
+
+
+def _invert_events(job: Job, settings: VlfSettings) -> Outcome:
+    events, network = _events(job, settings), job.network
+    if events.empty:
+        return _finish(job, catalog.tabulate(events, [], network.stations, None), [("events", 0)])
+    layout, medium = _prepare(job, settings, events)
+    processing, clock = inputs.processing(settings), Clock(settings.rate_hz)
+    times_ns = to_ns(events["time"])
+    samples = nearest_samples(times_ns, settings.rate_hz)
+    spans_ns = clock.time_ns(samples[:, None] + [layout.start, layout.stop]).tolist()
+
+    def read(row: int) -> Stretch:
+        place = events.loc[row, ["latitude", "longitude"]]
+        km = distance_km(*place, network.stations["latitude"], network.stations["longitude"])
+        near = np.flatnonzero(km <= settings.max_distance_km)
+        stretch = Stretch.from_record(network.read(*spans_ns[row], processing, near.tolist()))
+        data = np.full((km.size, *stretch.data.shape[1:]), np.nan)
+        data[near] = stretch.data
+        return Stretch(stretch.first_sample, data, stretch.notes)
+
+    outcome = _invert(
+        job, settings, events, medium, read, lambda i: network.fingerprint(*spans_ns[i], processing)
+    )
+    if job.ranks.is_root:
+        found = outcome.catalogs["moment_tensors"]
+        found["delay_s"] += (clock.time_ns(samples) - times_ns) / 1e9
+        if missed := int(found["variance_reduction"].isna().sum()):
+            outcome.notes.append(
+                f"{missed:,} events lack usable records within vlf.max_distance_km; the archive "
+                f"runs from {iso(network.start_ns)} to {iso(network.end_ns)}"
+            )
+    return _finish(job, outcome, [("events", len(events))])
+
+
+def _invert_stacks(job: Job, settings: VlfSettings) -> Outcome:
+    tremors, points = _points(job, settings)
+    sources = points[points["tremors"] >= settings.stack.min_tremors].reset_index(drop=True)
+    sources.insert(0, "source", [f"P{row + 1:03d}" for row in range(len(sources))])
+    funnel = [
+        ("tremors within the data", len(tremors)),
+        ("reference points", len(points)),
+        ("with enough tremors", len(sources)),
+    ]
+    if sources.empty:
+        outcome = catalog.tabulate(sources, [], job.network.stations, None)
+        fullest = max(points["tremors"], default=0)
+        outcome.notes.append(
+            f"nothing is stacked: the fullest reference point has {fullest} tremors, "
+            f"and vlf.stack.min_tremors is {settings.stack.min_tremors}"
+        )
+        return _finish(job, outcome, funnel)
+    layout, medium = _prepare(job, settings, sources)
+    samples = max(-layout.start, layout.stop + search_stage.samples_after(layout))
+    halo_s = samples / settings.rate_hz + 2 * settings.search.template_s
+    records = DayRecords(job, inputs.processing(settings), halo_s)
+    stacks, notes = stack_stage.stack(
+        job, settings.stack, tremors, sources["rows"].tolist(), records, layout
+    )
+    outcome = _invert(
+        job,
+        settings,
+        sources,
+        medium,
+        lambda row: Stretch(layout.start, stacks[row], np.array([], str)),
+        lambda row: stacks[row],
+    )
+    outcome.notes += notes
+    found = None
+    if settings.search.enabled:
+        found = _search(job, settings, outcome, sources, stacks, tremors, records, medium)
+    return _finish(job, outcome, funnel, found)
+
+
+def _search(
+    job: Job,
+    settings: VlfSettings,
+    outcome: Outcome,
+    sources: pd.DataFrame,
+    stacks: Floats,
+    tremors: pd.DataFrame,
+    records: DayRecords,
+    medium: Medium,
+) -> pd.DataFrame | None:
+    """Return, on the root, the labelled detections; add the steps and notes to `outcome`."""
+    layout, search = medium.synthetics.layout, settings.search
+
+    def choose() -> list[search_stage.Template]:
+        if (channels := outcome.tables.get("vlf_channels")) is None:
+            return []
+        solutions = outcome.catalogs["moment_tensors"]
+        return search_stage.make_templates(solutions, sources, channels, stacks, layout, search)
+
+    templates = job.ranks.on_root(choose)
+    outcome.funnel.append(("templates", len(templates)))
+    if not templates:
+        return None
+    found, notes = search_stage.find_events(job, settings, templates, records, medium)
+    earthquakes = job.ranks.on_root(lambda: search_stage.known_earthquakes(job, search))
+    if _in_counts(job, outcome):
+        found["peak_m_s"] = _USUAL_EVENT_M_S
+    found = search_stage.label(found, tremors, earthquakes, search)
+    search_stage.add_examples(job, found, layout, outcome)
+    kept = found["status"] == "kept"
+    outcome.notes += [note for note in notes if note not in outcome.notes]
+    if kept.any() and not search.teleseisms:
+        outcome.notes.append("vlf.search.teleseisms is not set: a VLF event may be a teleseism")
+    outcome.funnel += [
+        ("detections", len(found)),
+        ("not from a known earthquake", int((found["earthquake"] == "").sum())),
+        ("VLF events", int(kept.sum())),
+        ("during tremor", int(found["during_tremor"][kept].sum())),
+    ]
+    return found
+
+
+def _in_counts(job: Job, outcome: Outcome) -> bool:
+    return not job.network.in_m_s and catalog.looks_like_counts(outcome)
+
+
+def _finish(
+    job: Job,
+    outcome: Outcome,
+    first_steps: list[tuple[str, int]],
+    found: pd.DataFrame | None = None,
+) -> Outcome:
+    """Add the catalogs of single events, and say what the unit of the records leaves unknown."""
+    outcome.funnel[:0] = first_steps
+    candidates = search_stage.as_catalog(search_stage.as_table([]) if found is None else found)
+    if _in_counts(job, outcome):
+        catalog.drop_sizes(outcome.catalogs["moment_tensors"])
+        candidates[["magnitude", "moment_nm", "peak_m_s"]] = np.nan
+        outcome.notes.append(
+            "the records are in counts: magnitudes are empty, tensors have a moment of 1, and "
+            "mechanisms hold only if all sensors are alike and flat in vlf.band_hz"
+        )
+    elif not job.network.in_m_s and outcome.arrays:
+        outcome.notes.append("no response is removed: the samples are taken for velocity in m/s")
+    events = candidates[candidates["status"] == "kept"].drop(columns="earthquake")
+    outcome.catalogs |= {"vlf_events": events.reset_index(drop=True), "vlf_candidates": candidates}
+    return outcome
