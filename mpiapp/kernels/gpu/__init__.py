@@ -1,0 +1,1 @@
+"""The beam and the matched filter in CUDA, driven through CuPy."""
