@@ -1,0 +1,115 @@
+"""Read what [activity] names, or take it from the run."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.activity import space
+from mpiapp.activity.settings import ActivitySettings
+from mpiapp.arrays import Floats, Ints
+from mpiapp.earth.geometry import LocalFrame
+from mpiapp.earth.trench import Trench
+from mpiapp.errors import InputError
+from mpiapp.io.dates import DAY_NS, to_ns
+from mpiapp.io.tables import TIME, Column, read_table
+from mpiapp.io.trench import read_trench
+
+_START = Column("start", "time", ("start_time", "begin", "onset"), required=False)
+_END = Column("end", "time", ("end_time", "stop"), required=False)
+_DURATION = Column("duration_s", aliases=("duration", "dur_s", "duration_sec"), required=False)
+_STATUS = Column("status", "text", required=False)
+_STATIONS = Column("stations", aliases=("working_stations", "n_stations", "count"))
+_LONGEST_TREMOR_S = 366 * 86_400
+
+
+def place_families(
+    families: pd.DataFrame, settings: ActivitySettings, notes: list[str]
+) -> tuple[pd.DataFrame, Trench | None, float]:
+    """Return the families with distance_km, along_km and density; the trench; the dip azimuth.
+
+    The azimuth is NaN when distances come from a trench.
+    """
+    columns = ["latitude", "longitude", "depth_km"]
+    placed = families[["family", *columns]].astype(dict.fromkeys(columns, float))
+    located = placed[columns[:2]].notna().all(axis=1).to_numpy()
+    latitude, longitude, depth_km = placed.loc[located, columns].to_numpy().T
+    trench = read_trench(settings.trench, latitude, longitude) if settings.trench else None
+    measures: Floats = np.full((3, len(placed)), np.nan)
+    azimuth = np.nan
+    if not located.all():
+        notes.append(f"{np.sum(~located):,} families have no location, and so no distance or zone")
+    if located.any():
+        east_km, north_km = LocalFrame.around(latitude, longitude).to_km(latitude, longitude)
+        if trench:
+            trench = trench.facing(latitude, longitude)
+            measures[:2, located] = trench.locate(latitude, longitude)
+            if beyond := np.sum((measures[1] < 0) | (measures[1] > trench.length_km)):
+                notes.append(
+                    f"{beyond:,} families lie past an end of the trench, extended straight"
+                )
+        else:
+            azimuth = settings.dip_azimuth_deg
+            if azimuth is None:
+                azimuth = space.long_axis_deg(east_km, north_km, depth_km)
+            measures[:2, located] = space.project(east_km, north_km, azimuth)
+        radius_km = settings.density_radius_km
+        measures[2, located] = space.location_density(east_km, north_km, depth_km, radius_km)
+    placed["distance_km"], placed["along_km"], placed["density"] = measures
+    return placed, trench, azimuth
+
+
+def tremor_intervals(
+    settings: ActivitySettings, run_table: Callable[[str], pd.DataFrame | None]
+) -> tuple[Ints, Ints] | None:
+    """Return the starts and ends of the kept tremors, or None if there is no tremor catalog."""
+    path = settings.tremors
+    columns = [TIME.optional, _START, _END, _DURATION, _STATUS]
+    table = read_table(path, columns) if path else run_table("tremors")
+    if table is None:
+        return None
+    if "status" in table:
+        table = table[table["status"].astype(str).str.lower().isin(("kept", ""))]
+    anchor = "start" if "start" in table else "time"
+    if anchor not in table:
+        raise InputError(f"{path}: no column named start or time")
+    duration_s = table.reindex(columns=["duration_s"])["duration_s"]
+    if "end" in table:
+        duration_s = (table["end"] - table[anchor]).dt.total_seconds().fillna(duration_s)
+    duration_s = duration_s.fillna(settings.tremor_duration_s or np.nan)
+    for faulty, cause in (
+        (table[anchor].isna(), f"the {anchor} is missing"),
+        (duration_s.isna(), "the tremor has no end or duration_s: set activity.tremor_duration_s"),
+        (duration_s < 0, "the tremor ends before it starts"),
+        (duration_s > _LONGEST_TREMOR_S, "the tremor lasts over a year"),
+    ):
+        if faulty.any():
+            raise InputError(f"{path or 'tremors'}, line {faulty.idxmax()}: {cause}")
+    duration_ns = np.round(duration_s.to_numpy(float) * 1e9).astype(np.int64)
+    is_middle = anchor == "time" and "end" not in table
+    starts_ns = to_ns(table[anchor]) - (duration_ns // 2 if is_middle else 0)
+    return starts_ns, starts_ns + duration_ns
+
+
+def read_working_stations(path: Path) -> pd.DataFrame:
+    """Return stations and coverage, by day since 1970."""
+    table = read_table(path, [TIME, _STATIONS])
+    days = pd.Index(to_ns(table["time"]) // DAY_NS)
+    if days.has_duplicates:
+        raise InputError(f"{path}, line {table.index[days.duplicated()][0]}: the day is repeated")
+    if (negative := table["stations"] < 0).any():
+        raise InputError(f"{path}, line {negative.idxmax()}: the number of stations is negative")
+    stations = table["stations"].to_numpy()
+    return pd.DataFrame({"stations": stations, "coverage": 1.0 * (stations > 0)}, days).sort_index()
+
+
+def count_working_stations(availability: pd.DataFrame) -> pd.DataFrame:
+    """Return the same from an archive. A working station has half the data of the day's best."""
+    days = to_ns(availability["time"]) // DAY_NS
+    coverage = availability["coverage"]
+    best = coverage.groupby(days).transform("max")
+    working = (coverage > 0) & (coverage >= best / 2)
+    return pd.DataFrame(
+        {"stations": 1.0 * working.groupby(days).sum(), "coverage": coverage.groupby(days).max()}
+    )

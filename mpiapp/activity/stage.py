@@ -1,0 +1,199 @@
+"""The activity workflow. It takes seconds, so the root does all of it, without checkpoints."""
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.activity import inputs, space, summaries, timing
+from mpiapp.activity.distributions import log_histogram
+from mpiapp.activity.groups import redundant_groups
+from mpiapp.activity.migration import find_migrations
+from mpiapp.activity.settings import WHOLE_REGION, ActivitySettings
+from mpiapp.activity.summaries import Activity
+from mpiapp.arrays import Ints
+from mpiapp.errors import InputError
+from mpiapp.io.dates import DAY_NS, from_ns, iso, to_ns
+from mpiapp.io.lfe_catalog import load_lfe_catalog, read_families
+from mpiapp.io.outcome import Outcome
+from mpiapp.io.trench import read_trench
+from mpiapp.job import Job
+from mpiapp.signal.coincidence import redundancy
+
+_FEWEST_EPISODE_WINDOWS = 5
+_MOST_EPISODE_WINDOWS = 5_000_000
+
+
+def run(job: Job, settings: ActivitySettings) -> Outcome:
+    """Describe the LFE catalog in space and time."""
+    availability = None
+    if job.data.waveforms and not settings.working_stations:
+        availability = job.network.availability()
+    outcome = Outcome()
+    job.ranks.on_root(lambda: _analyse(job, settings, availability, outcome))
+    return outcome
+
+
+def check(job: Job, settings: ActivitySettings) -> list[str]:
+    """Read the tables that the section names."""
+    return job.ranks.on_root(lambda: _describe(job, settings))
+
+
+def _describe(job: Job, settings: ActivitySettings) -> list[str]:
+    lines: list[str] = []
+    families = None
+    if settings.detections:
+        catalog = load_lfe_catalog(settings.detections, settings.families, job.table, "activity")
+        families = catalog.families
+        lines += [f"{len(catalog.detections):,} detections", *catalog.notes]
+    else:
+        lines.append("detections: those of [lfe], if the run has any")
+        families = read_families(settings.families) if settings.families else None
+    if families is not None:
+        distance_km = inputs.place_families(families, settings, lines)[0]["distance_km"].dropna()
+        reach = f", at {distance_km.min():.0f} to {distance_km.max():.0f} km"
+        lines.append(f"{len(families):,} families{reach if len(distance_km) else ''}")
+    elif settings.trench:
+        grid = job.grid_settings
+        near = ([np.mean(grid.axes[0][:2])], [np.mean(grid.axes[1][:2])]) if grid else ((), ())
+        lines.append(f"trench: {read_trench(settings.trench, *near).length_km:,.0f} km")
+    if (tremors := inputs.tremor_intervals(settings, job.table)) is not None:
+        lines.append(f"{tremors[0].size:,} tremors")
+    if settings.working_stations:
+        days = len(inputs.read_working_stations(settings.working_stations))
+        lines.append(f"working stations on {days:,} days")
+    return lines
+
+
+def _analyse(
+    job: Job, settings: ActivitySettings, availability: pd.DataFrame | None, outcome: Outcome
+) -> None:
+    activity, families = _load(job, settings, outcome)
+    working = pd.DataFrame(columns=["stations", "coverage"])
+    if settings.working_stations:
+        working = inputs.read_working_stations(settings.working_stations)
+    elif availability is not None:
+        working = inputs.count_working_stations(availability)
+    daily = summaries.daily_table(activity, working)
+    episodes = summaries.episode_table(activity, _recorded(activity, daily, outcome.notes))
+    migrations, streaks = _migrations(job, activity, outcome.notes)
+    zones = summaries.zone_table(activity, _tremors(job, settings, daily, outcome), episodes)
+    for name in zones["zone"][(zones["families"] == 0) & (zones["zone"] != WHOLE_REGION)]:
+        outcome.notes.append(f"no family lies in the zone {name}")
+    outcome.catalogs |= {
+        "activity_families": families,
+        "activity_zones": zones,
+        "activity_distance": summaries.distance_table(activity),
+        "activity_daily": daily,
+        "activity_episodes": episodes,
+        "activity_migrations": migrations,
+    }
+    outcome.tables["activity_events"] = summaries.event_table(activity)
+    outcome.tables["activity_amplitudes"] = log_histogram(activity.amplitude)
+    outcome.units |= dict.fromkeys(("peak_per_day", "usual_per_day"), "1/day")
+    amplitudes = [f"amplitude_{part}" for part in ("low", "q25", "median", "q75", "high")]
+    outcome.units |= dict.fromkeys(
+        ("median_amplitude", "low", "high", *amplitudes), _amplitude_unit(job, settings)
+    )
+    outcome.funnel = [
+        ("families", len(families)),
+        ("detections", activity.times_ns.size),
+        ("streaks in distance and time", streaks),
+        ("streaks unlikely to be chance", len(migrations)),
+        ("migrations", int(np.sum(migrations["status"] == "kept"))),
+    ]
+
+
+def _load(job: Job, settings: ActivitySettings, outcome: Outcome) -> tuple[Activity, pd.DataFrame]:
+    """Return the catalog and the table of its families; store the trench and the groups."""
+    catalog = load_lfe_catalog(settings.detections, settings.families, job.table, "activity")
+    outcome.notes += catalog.notes
+    placed, trench, azimuth = inputs.place_families(catalog.families, settings, outcome.notes)
+    outcome.arrays["activity_dip_azimuth_deg"] = np.array([azimuth])
+    if trench:
+        outcome.tables["activity_trench"] = pd.DataFrame(
+            {"latitude": trench.latitude, "longitude": trench.longitude}
+        )
+    activity = Activity(
+        to_ns(catalog.detections["time"]),
+        catalog.family_row,
+        catalog.detections["correlation"].to_numpy(float),
+        catalog.detections["amplitude"].to_numpy(float),
+        placed,
+        space.zone_index(placed["distance_km"].to_numpy(), settings.zones_km.values()),
+        settings,
+    )
+    if not activity.times_ns.size:
+        outcome.notes.append("there are no detections: only the families' places are described")
+    matrix = redundancy(activity.times_ns, activity.row, len(placed), settings.same_event_s)
+    families = summaries.family_table(activity)
+    families["group"] = redundant_groups(matrix, settings.min_redundancy)
+    outcome.catalogs["activity_redundancy"] = summaries.link_table(
+        families["family"], matrix, settings.min_redundancy
+    )
+    if "reference_group" in catalog.families:
+        families["reference_group"] = catalog.families["reference_group"]
+        outcome.catalogs["activity_group_agreement"] = summaries.agreement_table(families)
+    return activity, families
+
+
+def _recorded(activity: Activity, daily: pd.DataFrame, notes: list[str]) -> tuple[Ints, Ints]:
+    """Return the intervals from the first detection to the last, less the days with no station."""
+    days_ns = to_ns(daily["time"][(daily["stations"] != 0) | (daily["detections"] > 0)])
+    if not activity.times_ns.size:
+        return np.zeros(1, np.int64), np.zeros(1, np.int64)
+    first_ns, last_ns = activity.times_ns[[0, -1]]
+    starts_ns, ends_ns = timing.union(days_ns, days_ns + DAY_NS)
+    starts_ns, ends_ns = np.clip([starts_ns, ends_ns], first_ns, last_ns)
+    window_ns = activity.settings.episodes.window_days * DAY_NS
+    if (last_ns - first_ns) / window_ns > _MOST_EPISODE_WINDOWS:
+        raise InputError(
+            f"activity.episodes.window_days is too short for detections from {iso(first_ns)} to "
+            f"{iso(last_ns)}: they fill over {_MOST_EPISODE_WINDOWS:,} windows"
+        )
+    if np.sum(ends_ns - starts_ns) < _FEWEST_EPISODE_WINDOWS * window_ns:
+        notes.append("the catalog is too short to show episodes: lower episodes.window_days")
+    return starts_ns, ends_ns
+
+
+def _migrations(job: Job, activity: Activity, notes: list[str]) -> tuple[pd.DataFrame, int]:
+    settings = activity.settings.migration
+    position_km = activity.per_detection("distance_km" if settings.axis == "dip" else "along_km")
+    located = np.isfinite(position_km)
+    table, streaks = find_migrations(
+        activity.times_ns[located], position_km[located], settings, job.random("migration"), notes
+    )
+    start, end = from_ns(table.pop("start_ns")), from_ns(table.pop("end_ns"))
+    ways = ("downdip", "updip") if settings.axis == "dip" else ("along strike", "against strike")
+    if not activity.settings.trench and activity.settings.dip_azimuth_deg is None:
+        ways = ("forward", "back")
+    table.insert(0, "start", start)
+    table.insert(1, "end", end)
+    table.insert(4, "direction", np.where(table["to_km"] > table["from_km"], *ways).astype(object))
+    return table, streaks
+
+
+def _tremors(
+    job: Job, settings: ActivitySettings, daily: pd.DataFrame, outcome: Outcome
+) -> tuple[Ints, Ints] | None:
+    """Return the tremors on the days of the LFE catalog, and store them."""
+    tremors = inputs.tremor_intervals(settings, job.table)
+    if tremors is None or daily.empty:
+        return None
+    first_ns, last_ns = to_ns(daily["time"])[[0, -1]] + (0, DAY_NS)
+    shared = (tremors[1] >= first_ns) & (tremors[0] < last_ns)
+    if not shared.all():
+        outcome.notes.append(f"{np.sum(~shared):,} tremors lie outside the days of the LFE catalog")
+        if not shared.any():
+            return None
+    starts_ns, ends_ns = timing.union(
+        *(np.clip(times_ns[shared], first_ns, last_ns) for times_ns in tremors)
+    )
+    outcome.tables["activity_tremors"] = pd.DataFrame(
+        {"start": from_ns(starts_ns), "end": from_ns(ends_ns)}
+    )
+    return starts_ns, ends_ns
+
+
+def _amplitude_unit(job: Job, settings: ActivitySettings) -> str:
+    if settings.detections or "lfe" not in job.outcomes:
+        return "as in the input"
+    return job.outcomes["lfe"].unit_of("amplitude")
