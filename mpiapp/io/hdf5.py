@@ -1,19 +1,117 @@
-"""Write results.h5, whole or not at all."""
+"""Write results.h5, whole or not at all: by all ranks through MPI-IO, or by the root alone."""
 
+import logging
+import os
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import h5py
+import numpy as np
 
+from mpiapp.arrays import Floats
 from mpiapp.io.atomic import atomic_path
 from mpiapp.io.results import FORMAT_VERSION, Datasets
+from mpiapp.parallel.launcher import loaded_libraries
 from mpiapp.parallel.ranks import Ranks
 
+log = logging.getLogger(__name__)
 
-def write_results(ranks: Ranks, path: Path, datasets: Datasets) -> None:
-    """Write the root's datasets. Collective."""
-    if ranks.is_root:
-        with atomic_path(path) as partial, h5py.File(partial, "w", locking=False) as file:
-            file.attrs["format_version"] = FORMAT_VERSION
-            for name, (values, unit) in datasets.items():
-                file.create_dataset(name, data=values).attrs["units"] = unit
+# The root deals out this much at a time, which bounds its memory and MPI's 32-bit counts.
+_BLOCK_BYTES = 1 << 27
+
+
+def mpi_io_obstacle() -> str:
+    """Return why this rank cannot write through MPI-IO, or "" if it can."""
+    if not h5py.get_config().mpi:
+        return "h5py is built without MPI"
+    if os.environ.get("MPIAPP_MPI_IO") == "0":
+        return "MPIAPP_MPI_IO is 0"
+    if len(libraries := loaded_libraries()) > 1:
+        return f"h5py and mpi4py use different MPI libraries ({' and '.join(libraries)})"
+    return ""
+
+
+def write_results(ranks: Ranks, path: Path, datasets: Datasets) -> bool:
+    """Write the root's datasets, and return whether it went through MPI-IO. Collective."""
+    obstacle = next(filter(None, ranks.allgather(mpi_io_obstacle())), "")
+    together = ranks.size > 1 and not obstacle
+    with ExitStack() as stack:
+        partial = ranks.on_root(lambda: stack.enter_context(atomic_path(path)))
+        if together:
+            # MPI-IO can lose data without an error, as on a full disk or an unshared folder.
+            together = _write_together(ranks, partial, datasets) and ranks.on_root(
+                lambda: _holds(partial, datasets)
+            )
+            if not together and ranks.is_root:
+                log.warning("%s: MPI-IO failed, so rank 0 writes it alone", path)
+        if not together and ranks.is_root:
+            _write_alone(partial, datasets)
+    if together:
+        log.info("%s: written by %d ranks through MPI-IO", path.name, ranks.size)
+    elif ranks.size > 1 and obstacle:
+        log.debug("%s: written by rank 0, as %s", path.name, obstacle)
     ranks.wait()
+    return together
+
+
+def _write_alone(path: Path, datasets: Datasets) -> None:
+    with h5py.File(path, "w", locking=False) as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        for name, (values, unit) in datasets.items():
+            file.create_dataset(name, data=values).attrs["units"] = unit
+
+
+def _write_together(ranks: Ranks, path: Path, datasets: Datasets) -> bool:
+    """Have each rank write its slice of every dataset; return False if the file does not open."""
+    layout = ranks.broadcast(
+        {name: (values.shape, values.dtype, unit) for name, (values, unit) in datasets.items()}
+    )
+    try:
+        file = h5py.File(path, "w", driver="mpio", comm=ranks.comm)
+    except OSError:
+        return False
+    # No `with`: closing is collective, so a rank that fails alone would hang in it.
+    file.attrs["format_version"] = FORMAT_VERSION
+    for name, (shape, dtype, unit) in layout.items():
+        dataset = file.create_dataset(name, shape, dtype)
+        dataset.attrs["units"] = unit
+        if shape == () and ranks.is_root:
+            dataset[()] = datasets[name][0]
+        for first, stop in _blocks(dataset):
+            edges = [first + (stop - first) * rank // ranks.size for rank in range(ranks.size + 1)]
+            slices = np.split(datasets[name][0], edges)[1:-1] if ranks.is_root else None
+            _write_rows(dataset, edges[ranks.rank], ranks.comm.scatter(slices))
+    file.close()
+    return True
+
+
+def _blocks(dataset: Any) -> list[tuple[int, int]]:
+    if dataset.ndim == 0 or dataset.size == 0:
+        return []
+    rows = max(1, _BLOCK_BYTES * len(dataset) // dataset.nbytes)
+    return [(first, min(first + rows, len(dataset))) for first in range(0, len(dataset), rows)]
+
+
+def _write_rows(dataset: Any, first: int, rows: Floats) -> None:
+    """Join a collective write, even with no rows, which h5py's slicing would skip."""
+    transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
+    transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+    in_file, in_memory = dataset.id.get_space(), h5py.h5s.create_simple(rows.shape)
+    if len(rows):
+        in_file.select_hyperslab((first, *[0] * (rows.ndim - 1)), rows.shape)
+    else:
+        in_file.select_none()
+        in_memory.select_none()
+    dataset.id.write(in_memory, in_file, np.ascontiguousarray(rows), dxpl=transfer)
+
+
+def _holds(path: Path, datasets: Datasets) -> bool:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return all(
+                file[name].attrs["units"] == unit and file[name][...].tobytes() == values.tobytes()
+                for name, (values, unit) in datasets.items()
+            )
+    except (OSError, KeyError):
+        return False

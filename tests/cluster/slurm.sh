@@ -1,0 +1,10 @@
+#!/bin/bash
+# `make test-cluster`: mpiapp and its job scripts under a real Slurm. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+source tests/cluster/install.sh
+
+install_slurm_and gcc libhdf5-openmpi-dev openmpi-bin pkg-config shellcheck
+shellcheck -x jobscripts/*.{sbatch,sh} jobscripts/lib/*.sh tests/cluster/*.sh
+build_parallel_h5py
+bash tests/cluster/with_slurm.sh "$PYTHON" -m pytest -v tests/cluster/test_{srun,jobscripts}.py "$@"

@@ -1,0 +1,35 @@
+"""Write datasets of every awkward shape and type to the file named first, in small blocks."""
+
+import logging
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from mpiapp.io import hdf5
+from mpiapp.parallel.failure import abort_on_error
+from mpiapp.parallel.ranks import world
+
+
+def samples():
+    rng = np.random.default_rng(0)
+    return {
+        "scalar": (np.array(2.5), "s"),
+        "empty": (np.zeros(0), "1"),
+        "no/columns": (np.zeros((5, 0)), "1"),
+        "no/text": (np.zeros(0, "S1"), "text"),
+        "fewer rows than ranks": (np.array([b"a", "Zihuatanejo ñ".encode()]), "text"),
+        "flags": (rng.random(11) > 0.5, "1"),
+        "times": (rng.integers(2**62, size=100_003), "ns"),
+        "a/b/stacks": (rng.standard_normal((37, 3, 401)).astype(np.float32), "m/s"),
+        "transposed": (rng.standard_normal((9, 20)).T, "m"),
+        "spectrum": (np.array([1j, np.nan, -0.0, np.inf] * 5), "m s"),
+    }
+
+
+if __name__ == "__main__":
+    ranks, path = world(), Path(sys.argv[1])
+    logging.basicConfig(level=logging.DEBUG if ranks.is_root else logging.WARNING)
+    hdf5._BLOCK_BYTES = 200_000
+    with abort_on_error(ranks, path.parent):
+        hdf5.write_results(ranks, path, samples() if ranks.is_root else {})
