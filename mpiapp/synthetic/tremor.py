@@ -17,7 +17,10 @@ from mpiapp.io.results import Run
 from mpiapp.synthetic.scene import MODEL, RATE_HZ, SLOTS_S, START_NS, STATIONS, Scene, Score
 
 CONFIG = """\
-[tremor]
+[tremor.energy]
+density_kg_m3 = 2800
+vs_km_s = 3.55
+components = 3
 """
 CLUSTERS = {"west": (18.20, -99.62, 42.0), "east": (18.10, -99.28, 44.0)}
 SLIP_AZIMUTH_DEG = 200.0
@@ -60,6 +63,7 @@ def tremor_waves(
     random: np.random.Generator,
     rate_hz: float = RATE_HZ,
     scattered: float = 0.4,
+    band_hz: tuple[float, float] = _TREMOR_BAND_HZ,
 ) -> list[Arrival]:
     """Return a tremor at each station: bursts of noise, most powerful at the origin time.
 
@@ -70,10 +74,10 @@ def tremor_waves(
     power = 4.0 ** -((2 * times_s / source.duration_s) ** 2) * np.exp(0.6 * bursts / bursts.std())
     amplitude = np.sqrt(power * source.energy_j * rate_hz / power.sum() / (4 * np.pi * _IMPEDANCE))
     first_s = times_s[0] - times_s[gaussian_filter1d(power, rate_hz).argmax()]
-    direct = _hiss(random, 1, times_s.size, rate_hz, _TREMOR_BAND_HZ)
+    direct = _hiss(random, 1, times_s.size, rate_hz, band_hz)
     arrivals = []
     for km, ray in zip(*_rays(source, stations), strict=True):
-        diffuse = _hiss(random, 3, times_s.size, rate_hz, _TREMOR_BAND_HZ)
+        diffuse = _hiss(random, 3, times_s.size, rate_hz, band_hz)
         # The mean square of the S radiation pattern over the sphere is 2/5.
         motion = np.sqrt((1 - scattered) / 0.4) * _shear(source, ray)[:, None] * direct
         motion += np.sqrt(scattered / 3) * diffuse

@@ -1,0 +1,135 @@
+"""Tell tremor from earthquakes and T phases.
+
+Plata-Martinez et al. (2021) did so by eye. The features are theirs; the rules are ours.
+"""
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.earth.geometry import distance_km
+from mpiapp.io.dates import SECOND_NS, to_ns
+from mpiapp.tremor.pairs import lagged_products, normalize
+from mpiapp.tremor.settings import LabelSettings
+
+LABELS = ("tremor", "earthquake", "T phase", "noise")
+
+_SOUND_KM_S = 1.48
+_SLOWEST_KM_S = 1.0
+_MOST_STATIONS = 20
+_LONE_PULSE = 0.6
+_CORRECTION_WITHIN_S = 15
+# The first P wave, roughly: good to the minute that the comparison allows.
+_P_KM = (0, 200, 1500, 3000, 5000, 7500, 11_000, 15_000, 20_100)
+_P_S = (0, 28, 185, 335, 495, 650, 810, 1130, 1210)
+_REGIONAL_KM = 1500
+_T_PHASE_MAGNITUDE = 4.0
+_LONGEST_T_PHASE_S = 15_000
+
+
+def plane_wave(
+    envelopes: Floats, places_km: Floats, times_s: Floats, rate_hz: float, min_correlation: float
+) -> tuple[float, float]:
+    """Return the apparent speed of the best plane wave, and its misfit over the hypocentre's.
+
+    Envelopes [station, sample] come nearest first. Their lags may be as long as sound's, which the
+    locators do not allow. `times_s` are the hypocentre's travel times.
+    """
+    traces = normalize(envelopes[:_MOST_STATIONS])
+    pairs = np.transpose(np.triu_indices(len(traces), 1))
+    spans_km = np.diff(places_km[pairs], axis=1)[:, 0]
+    reach = np.ceil((np.linalg.norm(spans_km, axis=1) / _SLOWEST_KM_S + 2) * rate_hz)
+    reach = np.minimum(reach, traces.shape[1] // 2 - 3).astype(np.int64)
+    _, peaks, lags = lagged_products(traces, pairs, reach)
+    good = (peaks > min_correlation) & ~np.isnan(lags)
+    # Three stations fit any plane wave.
+    if np.unique(pairs[good]).size < 4:
+        return np.nan, np.nan
+    lags_s, spans_km = lags[good] / rate_hz, spans_km[good]
+    slowness = np.linalg.lstsq(spans_km, lags_s, rcond=1e-2)[0]
+    plane_s = np.median(np.abs(lags_s - spans_km @ slowness))
+    point_s = np.median(np.abs(lags_s - np.diff(times_s[pairs[good]])[:, 0]))
+    return float(1 / max(np.hypot(*slowness), 1e-3)), float(plane_s / max(point_s, 1e-3))
+
+
+def catalog_arrivals(rows: pd.DataFrame, earthquakes: pd.DataFrame) -> tuple[Bools, Bools]:
+    """Return which detections peak with a catalog's earthquake, and which with its T phase.
+
+    An earthquake counts out to 20 km x 10^(0.4 M); one of unknown size is taken for M 2.
+    """
+    direct, acoustic = np.zeros((2, len(rows)), bool)
+    arrival_ns = to_ns(rows["time"]) + (rows["travel_s"].to_numpy() * SECOND_NS).astype(np.int64)
+    earthquakes = earthquakes.sort_values("time")
+    origin_ns = to_ns(earthquakes["time"])
+    quake = earthquakes.reindex(columns=["latitude", "longitude", "depth_km", "magnitude"])
+    latitude, longitude, depth_km, size = quake.fillna({"magnitude": 2.0}).to_numpy(float).T
+    receivers = rows[["station_latitude", "station_longitude"]].to_numpy()
+    for row, (first, stop) in enumerate(
+        np.searchsorted(origin_ns, arrival_ns[:, None] + [-_LONGEST_T_PHASE_S * SECOND_NS, 0])
+    ):
+        if first == stop:
+            continue
+        near = slice(first, stop)
+        surface_km = distance_km(latitude[near], longitude[near], *receivers[row])
+        km, after_s = (
+            np.hypot(surface_km, depth_km[near]),
+            (arrival_ns[row] - origin_ns[near]) / 1e9,
+        )
+        p_s = np.interp(km, _P_KM, _P_S)
+        last_s = np.where(km < _REGIONAL_KM, km / 3.0 + 10, p_s + 90)
+        felt = km < 20 * 10 ** (0.4 * size[near])
+        direct[row] = np.any(felt & (after_s > 0.9 * p_s - 5) & (after_s < last_s))
+        sound_s = surface_km / _SOUND_KM_S
+        with_sound = np.abs(after_s - sound_s) < 60 + 0.03 * sound_s
+        acoustic[row] = np.any(with_sound & (size[near] >= _T_PHASE_MAGNITUDE))
+    return direct, acoustic
+
+
+def classify(
+    rows: pd.DataFrame, direct: Bools, acoustic: Bools, settings: LabelSettings
+) -> tuple[Floats, Floats]:
+    """Return each detection's label and the reason for it; the first rule that holds decides."""
+    slowest, fastest = settings.t_phase_km_s
+    speed = rows["apparent_speed_km_s"]
+    planar = rows["plane_misfit_ratio"] < 0.5
+    bright = rows["high_ratio"] > settings.max_high_ratio
+    pulse = (rows["duration_s"] < settings.impulsive_s) & (rows["concentration"] > _LONE_PULSE)
+    rules = [
+        (planar & speed.between(slowest, fastest), "T phase", "a plane wave as slow as sound"),
+        (direct, "earthquake", "in the earthquake catalog"),
+        # The time alone would not do: a global catalog's T phases cover a tenth of the day.
+        (acoustic & (bright | planar) & ~pulse, "T phase", "due from a catalog earthquake"),
+        (bright, "earthquake", "energy in the high band"),
+        (pulse, "earthquake", "a lone short pulse"),
+    ]
+    holds, labels, reasons = zip(*rules, strict=True)
+    conditions = [np.asarray(condition, bool) for condition in holds]
+    return np.select(conditions, labels, "tremor"), np.select(conditions, reasons, "")
+
+
+def doubt(rows: pd.DataFrame, settings: LabelSettings) -> Floats:
+    """Return 1 for a detection that lies on a threshold, and less the farther it is from all."""
+    shares = [
+        rows["high_ratio"] / settings.max_high_ratio,
+        rows["duration_s"] / max(settings.impulsive_s, 1e-9),
+        rows["apparent_speed_km_s"] / settings.t_phase_km_s[1],
+    ]
+    clipped = np.clip(np.nan_to_num(np.array(shares, float)), 1e-9, None)
+    return np.minimum(clipped, 1 / clipped).max(0)
+
+
+def match_corrections(rows: pd.DataFrame, corrections: pd.DataFrame) -> Ints:
+    """Return the row, of rows in order of time, that each correction means; -1 if there is none."""
+    times_ns, wanted_ns = to_ns(rows["time"]), to_ns(corrections["time"])
+    reach_ns = _CORRECTION_WITHIN_S * SECOND_NS
+    spans = np.searchsorted(times_ns, wanted_ns[:, None] + [-reach_ns, reach_ns + 1])
+    found = rows[["latitude", "longitude"]].to_numpy()
+    places = corrections.reindex(columns=["latitude", "longitude"]).to_numpy(float)
+    matches = np.full(len(corrections), -1)
+    for number, (first, stop) in enumerate(spans):
+        if stop > first:
+            off = np.abs(times_ns[first:stop] - wanted_ns[number]) / SECOND_NS
+            if stop > first + 1 and not np.isnan(places[number]).any():
+                off += distance_km(*places[number], *found[first:stop].T)
+            matches[number] = first + off.argmin()
+    return matches

@@ -1,0 +1,155 @@
+"""The tremor workflow: days on all ranks, then the catalog on the root."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Arrays
+from mpiapp.errors import InputError
+from mpiapp.io.dates import instant_ns
+from mpiapp.io.events import read_events
+from mpiapp.io.outcome import Outcome
+from mpiapp.job import Job
+from mpiapp.tremor import catalog, detect, review
+from mpiapp.tremor.settings import TremorSettings
+from mpiapp.tremor.study import Study, read_corrections, read_drifts, read_gains
+from mpiapp.tremor.volume import Volume, search_grid
+
+
+def run(job: Job, settings: TremorSettings) -> Outcome:
+    """Detect, locate, label and clean. Collective."""
+    study = _prepare(job, settings)
+    earthquakes, corrections = job.ranks.on_root(lambda: _label_tables(job, settings))
+    days = job.map(
+        "tremor/days",
+        study.network.days(),
+        lambda day: detect.detect(study, day, partial(job.random, "tremor bootstrap")),
+        key=lambda day: [detect.day_key(study, day), job.seed],
+    )
+    outcome = Outcome(notes=_shortfalls(study))
+    excerpts: list[review.Excerpt] = []
+    if job.ranks.is_root:
+        rows = _make_catalog(job, study, days, earthquakes, corrections, outcome)
+        excerpts = review.choose(rows, study)
+    excerpts = job.ranks.broadcast(excerpts)
+    parts = job.map(
+        "tremor/review",
+        excerpts,
+        partial(review.read, study),
+        key=partial(review.key, study),
+        name=lambda excerpt: excerpt[0],
+    )
+    outcome.tables["tremor_review"], arrays = review.gather(study, excerpts, parts)
+    outcome.arrays |= arrays
+    outcome.units |= {
+        "tremor_review_outline": study.network.unit,
+        "tremor_review_spectrogram": "dB",
+    }
+    return outcome
+
+
+def check(job: Job, settings: TremorSettings) -> list[str]:
+    """Open the inputs and describe the search. Collective."""
+    study = _prepare(job, settings)
+    job.ranks.on_root(lambda: _label_tables(job, settings))
+    days = study.network.days()
+    windows = sum(len(detect.windows_of(study, day)) for day in days)
+    (west, south, top), (east, north, bottom) = study.volume.bounds_km
+    return [
+        f"{settings.method} on {settings.input}: {windows:,} windows in {len(days):,} day(s)",
+        f"{np.unique(study.links.site).size} sites, {len(study.links.ends):,} pairs of stations",
+        f"searching {east - west:.0f} x {north - south:.0f} km, {top:.0f} to {bottom:.0f} km deep, "
+        f"from {study.volume.nodes_km[..., 0].size:,} coarse nodes",
+        *(f"warning: {note}" for note in _shortfalls(study)),
+    ]
+
+
+def _prepare(job: Job, settings: TremorSettings) -> Study:
+    network, model = job.network, job.model
+    stations = network.stations
+    region = job.grid if job.grid_settings else None
+    if region:
+        job.require_near(stations, region.latitude, region.longitude, "[grid]")
+
+    def check_rates() -> None:
+        if settings.method == "polarization":
+            network.require_rate(settings.polarization.band_hz, "tremor.polarization.band_hz")
+        try:
+            if settings.input == "waveforms":
+                network.require_rate(settings.band_hz, "tremor.band_hz")
+        except InputError as error:
+            raise InputError(f'{error}; for envelopes, set tremor.input = "envelopes"') from None
+
+    job.ranks.on_root(check_rates)
+    drifts = job.ranks.on_root(lambda: read_drifts(settings.clock_drift, stations))
+    gains = job.ranks.on_root(lambda: read_gains(settings.polarization.site_gains, stations))
+    grid = search_grid(stations, region, settings.depth_km, settings.grid_step_km)
+    # Built once, so that ranks on different processors search the very same volume.
+    volume = job.ranks.on_root(lambda: Volume.build(grid, stations, model))
+    return Study(settings, network, model, volume, drifts, gains)
+
+
+def _label_tables(
+    job: Job, settings: TremorSettings
+) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    """Return the earthquakes and the corrected labels, where there are any."""
+    paths = settings.labels
+    earthquakes = read_events(paths.earthquakes) if paths.earthquakes else job.table("earthquakes")
+    if earthquakes is not None and "status" in earthquakes:
+        earthquakes = earthquakes[earthquakes["status"] == "kept"]
+    return earthquakes, read_corrections(paths.corrections) if paths.corrections else None
+
+
+def _shortfalls(study: Study) -> list[str]:
+    """Return why this network cannot meet the rules, if it cannot."""
+    settings, links, index = study.settings, study.links, study.network.index
+    if (sites := np.unique(links.site).size) < settings.min_stations:
+        return [f"nothing can be located: {sites} sites are fewer than tremor.min_stations"]
+    if settings.method == "polarization":
+        calibrated = study.network.in_m_s or study.gains is not None
+        unequal = "the energy pattern takes all gains for equal: give responses or site_gains"
+        return [] if calibrated else [unequal]
+    horizontals = index[index["component"] > 0].groupby("site")["component"].nunique()
+    channels = horizontals.reindex(range(links.site.size), fill_value=1).to_numpy()
+    pairs = (
+        len(links.ends) if settings.components == "vertical" else channels[links.ends].prod(1).sum()
+    )
+    if pairs < settings.pairs_needed:
+        return [
+            f"nothing can be located: {pairs} pairs of components lie within "
+            f"tremor.pair_distance_km, and tremor.min_pairs asks for {settings.pairs_needed}"
+        ]
+    return []
+
+
+def _make_catalog(
+    job: Job,
+    study: Study,
+    days: list[Arrays],
+    earthquakes: pd.DataFrame | None,
+    corrections: pd.DataFrame | None,
+    outcome: Outcome,
+) -> pd.DataFrame:
+    found = {name: np.concatenate([day[name] for day in days]) for name in days[0]}
+    outcome.notes += sorted(set(found["notes"].tolist()))
+    rows = catalog.one_row_each(study, found)
+    if job.data.start:
+        rows = rows[rows["time_ns"] >= instant_ns(job.data.start)]
+    if job.data.end:
+        rows = rows[rows["time_ns"] < instant_ns(job.data.end)]
+    rows = rows.reset_index(drop=True)
+    with_data, triggered = found["windows"].reshape(-1, 2).sum(0).tolist()
+    outcome.funnel += [
+        ("windows with data", with_data),
+        ("windows that trigger", triggered),
+        ("sources located", found["window"].size),
+        ("after merging windows", len(rows)),
+    ]
+    unit_m_s = catalog.velocity_unit_m_s(study, found["peaks"], outcome.notes)
+    catalog.add_sizes(rows, study, unit_m_s)
+    catalog.add_labels(rows, study, earthquakes, corrections, outcome.notes)
+    catalog.add_status(rows, study, outcome)
+    catalog.add_clusters(rows, study, job.random("tremor clusters"), outcome)
+    catalog.store(rows, found, study, unit_m_s, outcome)
+    return rows
