@@ -25,6 +25,12 @@ class Device(StrEnum):
     gpu = "gpu"
 
 
+class ScalingKind(StrEnum):
+    both = "both"
+    strong = "strong"
+    weak = "weak"
+
+
 ConfigArgument = Annotated[Path, typer.Argument(envvar="MPIAPP_CONFIG", help="The config file.")]
 FolderArgument = Annotated[Path, typer.Argument(help="A run folder, or the config that made it.")]
 Overrides = Annotated[
@@ -123,6 +129,53 @@ def report(folder: FolderArgument = _DEFAULT_CONFIG) -> None:
     from mpiapp.report.build import build_report
 
     build_report(world(), _run_folder(folder))
+
+
+@app.command()
+def doctor(
+    folder: Annotated[Path, typer.Argument(help="Where runs will write.")] = Path(),
+) -> None:
+    """Check MPI, threads, GPU binding and parallel HDF5. Start it as you would start a run."""
+    from mpiapp.cli.doctor import diagnose
+
+    raise typer.Exit(diagnose(folder))
+
+
+@app.command()
+def scaling(
+    config: Annotated[
+        Path | None, typer.Argument(help="The config to time; by default the demo's LFEs.")
+    ] = None,
+    ranks: Annotated[
+        str | None, typer.Option(metavar="1,2,4", help="Rank counts; by default up to the cores.")
+    ] = None,
+    kind: Annotated[
+        ScalingKind, typer.Option(help="Strong keeps the data fixed; weak grows them.")
+    ] = ScalingKind.both,
+    out: Annotated[Path, typer.Option(help="The sweep's folder.")] = Path("runs/scaling"),
+    overrides: Overrides = None,
+    launcher: Annotated[
+        str | None, typer.Option(help="What starts the ranks; by default 'mpiexec -n {ranks}'.")
+    ] = None,
+    measure: Annotated[
+        bool, typer.Option("--measure", help="Only time this launch's ranks, as in a batch job.")
+    ] = False,
+    tabulate: Annotated[
+        bool, typer.Option("--tabulate", help="Only make the table and plot of the runs in --out.")
+    ] = False,
+) -> None:
+    """Measure strong and weak scaling over rank counts, with a table and a plot."""
+    from mpiapp.cli import scaling as verb
+    from mpiapp.cli.scaling_table import tabulate_folder
+    from mpiapp.parallel.ranks import world
+
+    sweep = verb.Sweep(config, ranks, kind.value, out, overrides or [])
+    if tabulate:
+        world().on_root(lambda: tabulate_folder(out))
+    elif measure:
+        verb.measure(sweep)
+    else:
+        verb.run_sweep(sweep, launcher)
 
 
 def _run_folder(folder_or_config: Path) -> Path:

@@ -189,7 +189,7 @@ class Network:
         margin = int(np.ceil(processing.margin_s * processing.rate_hz))
         first, count = record.first_sample, record.data.shape[-1]
         start_ns, end_ns = record.clock.time_ns([first - margin, first + count + margin]).tolist()
-        rows = self._rows[site]
+        rows = self._rows.get(site, self.index[:0])
         rows = rows[(rows["end_ns"] > start_ns) & (rows["start_ns"] < end_ns)]
         if processing.band_hz and (slow := rows["rate_hz"] < 2 * processing.band_hz[1]).any():
             if slow.all():

@@ -1,7 +1,153 @@
 """The [lfe] section of the config."""
 
-from mpiapp.settings import Section
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from mpiapp.settings import Band, ConfigPath, Section
+
+Feature = Literal["energy", "envelope", "onset"]
+Share = Annotated[float, Field(ge=0, le=1)]
+Window = Annotated[float, Field(gt=0, le=3600)]
+
+_RATES_HZ = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 40, 50, 100, 200, 500, 1000)
+
+
+class BeamSettings(Section):
+    """The search for templates with the beamformed network response."""
+
+    feature: Feature = "energy"
+    """What is summed: "energy", "envelope", or "onset" (STA/LTA; for sharp, ordinary earthquakes)."""
+    phases: Annotated[tuple[Literal["P", "S"], ...], Field(min_length=1)] = ("S",)
+    """["S"], or ["P", "S"] where P stands above the noise. P is taken from the vertical."""
+    s_components: Literal["N", "E", "NE"] | None = None
+    """Where S is taken from. Default: "N" for energy, as in the paper, and otherwise "NE"."""
+    min_coherence: Share = 0.3
+    """Least mean |correlation| between stations; it rises as stations fail. Set 0 for wide bands,
+    where stations do not resemble each other: peaks are then ranked by their beam."""
+    min_peak_mad: NonNegativeFloat | None = None
+    """Least height of a peak over the day's median tile, in median absolute deviations."""
+    max_templates: PositiveInt = 5000
+    """The best peaks become templates, up to this many, spread over different moveouts."""
+    tile_s: Window = 3.2
+    """The beam keeps one best time and node in each span this long, or min_separation_s if less."""
+    onset_windows_s: tuple[Window, Window] | None = None
+    """STA and LTA lengths of the onset feature. Default: 1.5 and 10 periods of the band's centre."""
+
+
+class SelectionSettings(Section):
+    """Which families are kept, and which are one."""
+
+    min_detections: PositiveInt = 10
+    """Fewest detections of a family."""
+    min_burstiness: Share = 0.05
+    """Least share of the intervals between detections that are shorter than burst_interval_s."""
+    burst_interval_s: PositiveFloat = 600
+    """Detections closer than this belong to a burst."""
+    min_burst_intervals: NonNegativeInt = 5
+    """Fewest such intervals, because on a short record one is chance. Off with min_burstiness = 0."""
+    redundancy_within_s: Window = 5
+    """Two families' detections this close together are one event."""
+    min_redundancy: Share = 2 / 3
+    """Families merge if one shares at least this much of its detections with the other..."""
+    min_similarity: Share = 2 / 3
+    """...and their stacks correlate at least this well."""
+    snr_drop_fraction: Share = 1 / 3
+    """The share of the families, those of the lowest stack SNR, that is dropped at the end."""
+    snr_drop_from_families: NonNegativeInt = 30
+    """With fewer families than this, no share is dropped."""
+    min_snr: NonNegativeFloat | None = None
+    """An absolute limit on the stack SNR, in place of the share."""
+
+
+class LocationSettings(Section):
+    """The P+S location of each stack."""
+
+    feature: Feature | None = None
+    """As for the beam. Default: "onset" if the beam uses it, and otherwise "envelope"."""
+    uncertainty_drop: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    """The errors are the spread of the nodes whose beam is within this share of the best."""
 
 
 class LfeSettings(Section):
-    """From waveforms to located families of low-frequency earthquakes (Frank et al. 2014)."""
+    """Families of low-frequency earthquakes, by beam and matched filter (Frank et al. 2014)."""
+
+    band_hz: Band = (1, 2)
+    """Corners of the band-pass."""
+    sampling_rate_hz: Annotated[float, Field(ge=0.01, le=10_000)] | None = None
+    """Default: a round rate of at least 4 times the band's top, but no more than the data's."""
+    template_s: Window = 8
+    """Length of the first templates, centred on S."""
+    stack_template_s: Window | None = None
+    """Length of the templates cut from stacks. Default: twice template_s."""
+    stations_per_template: PositiveInt = 5
+    """A template uses all components of this many stations, those where it is strongest."""
+    threshold: PositiveFloat = 5
+    """Detection threshold, in times the day's RMS of the correlation sum."""
+    threshold_floor: PositiveFloat = 4.5
+    """Peaks are stored from here up, so that any threshold above it reuses the scan."""
+    min_channels: PositiveInt = 3
+    """Fewest channels with data for a detection."""
+    min_separation_s: Window = 4
+    """Events closer together than this are one."""
+    iterations: Annotated[int, Field(ge=1, le=10)] = 2
+    """Rounds of matching; each after the first uses the stacks of the one before."""
+    select_families: bool = True
+    """false keeps every family, unmerged."""
+    templates: ConfigPath | None = None
+    """A table or QuakeML of known origins, used instead of the beam. Without [grid], the
+    families keep these origins."""
+    stacks: ConfigPath | None = None
+    """A folder or glob with one waveform file a family: only locate them."""
+    max_stacked: Annotated[int, Field(ge=1, le=8000)] = 2000
+    """A stack holds a family's best detections, up to this many."""
+    stack_outlier_fraction: Share = 1 / 3
+    """A detection is left out of the stack if it resembles the others less than this share of
+    what is usual in its family."""
+    false_detection_days: NonNegativeInt = 4
+    """Days scanned with time-reversed templates to estimate false detections; 0 for none."""
+    cache_waveforms: bool = True
+    """Keep filtered days under work/, so that the archive is read only once."""
+    beam: BeamSettings = BeamSettings()
+    selection: SelectionSettings = SelectionSettings()
+    location: LocationSettings = LocationSettings()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.sampling_rate_hz and self.sampling_rate_hz <= 2 * self.band_hz[1]:
+            raise ValueError("sampling_rate_hz must be over twice the top of band_hz")
+        if self.templates and self.stacks:
+            raise ValueError("give templates or stacks, not both")
+        if self.template_s * self.band_hz[1] < 2:
+            raise ValueError("template_s must span at least two periods of the top of band_hz")
+        return self
+
+    def rate_for(self, data_rate_hz: float) -> float:
+        """Return the sampling rate to work at, for data sampled at `data_rate_hz`."""
+        top_hz = self.band_hz[1]
+        ample = next((rate for rate in _RATES_HZ if rate >= 4 * top_hz), 4 * top_hz)
+        usual = round(data_rate_hz, 1)
+        return self.sampling_rate_hz or float(min(ample, usual) if usual > 2.1 * top_hz else ample)
+
+    @property
+    def later_template_s(self) -> float:
+        """The length of the templates cut from stacks."""
+        return self.stack_template_s or 2 * self.template_s
+
+    @property
+    def onset_windows_s(self) -> tuple[float, float]:
+        """The STA and LTA lengths in force."""
+        period_s = (self.band_hz[0] * self.band_hz[1]) ** -0.5
+        return self.beam.onset_windows_s or (1.5 * period_s, 10 * period_s)
+
+    @property
+    def location_feature(self) -> Feature:
+        """The feature that locates stacks."""
+        return self.location.feature or ("onset" if self.beam.feature == "onset" else "envelope")

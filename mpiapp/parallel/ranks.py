@@ -10,11 +10,10 @@ import numpy as np
 
 from mpiapp.arrays import Arrays, Floats, Ints
 from mpiapp.errors import InputError, Stopped
-from mpiapp.parallel import signals
+from mpiapp.parallel import launcher, signals
 
 T = TypeVar("T")
 
-_LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "PALS_RANKID")
 _STOP_TAG = 75
 _MESSAGE_ITEMS = 1 << 24
 
@@ -151,19 +150,20 @@ class Ranks:
 @cache
 def world() -> Ranks:
     """Return all ranks of this launch. MPI is loaded only under an MPI launcher."""
-    under_srun = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
-    if not under_srun and not any(name in os.environ for name in _LAUNCHER_VARIABLES):
+    if not launcher.is_mpi_launch():
         return Ranks()
     os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     os.environ.setdefault("MPIR_CVAR_SUPPRESS_ABORT_MESSAGE", "1")
     os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
     try:
-        return Ranks(_mpi().COMM_WORLD.Dup())
+        ranks = Ranks(_mpi().COMM_WORLD.Dup())
     except (ImportError, RuntimeError) as error:
         raise InputError(
             "started by an MPI launcher, but mpi4py finds no MPI library: load your site's MPI "
             f"module or install the mpich extra ({str(error).splitlines()[0]})"
         ) from None
+    launcher.require_one_world(ranks.size, launcher.library_name())
+    return ranks
 
 
 def choose_shards(ranks: int, days: int, asked: int | None) -> int:

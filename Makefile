@@ -1,0 +1,45 @@
+# Every target sets up what it needs, starting from Python 3.11+ and make.
+PYTHON ?= python3
+RANKS ?= 2
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: install demo test lint docs bench test-cluster test-container test-install
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) --editable '.[mpich]'
+	touch $@
+
+.venv/dev-installed: .venv/installed
+	$(PIP) --editable '.[mpich,dev]'
+	touch $@
+
+demo: .venv/installed
+	$(BIN)/mpiexec -n $(RANKS) $(BIN)/python -m mpiapp demo
+
+test: .venv/dev-installed
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadscope
+
+lint: .venv/dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/installed
+	$(BIN)/python -c 'from mpiapp.cli.starter import reference_text as text; print(text(), end="")' > docs/config.md
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks
+
+test-cluster: .venv/dev-installed
+	bash tests/cluster/slurm.sh
+
+test-container: .venv/dev-installed
+	bash tests/cluster/container.sh
+
+test-install:
+	PYTHON=$(PYTHON) bash tests/install.sh

@@ -1,0 +1,89 @@
+"""Name the results of the LFE workflow."""
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Arrays, Ints
+from mpiapp.io.dates import from_ns
+from mpiapp.io.outcome import Outcome
+from mpiapp.lfe.location import ERROR_COLUMNS
+from mpiapp.lfe.match_pass import times_ns
+from mpiapp.lfe.matching import mean_correlation
+from mpiapp.lfe.selection import KEPT, Ledger
+from mpiapp.lfe.stack_pass import Stacks
+from mpiapp.lfe.study import Study
+
+_DETECTION_TYPES = {
+    "family": object,
+    "correlation": float,
+    "channels": int,
+    "amplitude": float,
+    "significance": float,
+    "threshold": float,
+}
+
+
+def outcome(
+    study: Study, ledger: Ledger, stacks: Stacks | None, starts_ns: Ints, events: Arrays | None
+) -> Outcome:
+    """Return the catalogs, and the stacks of the kept families, which start at `starts_ns`."""
+    families = ledger.table
+    for name in (*ERROR_COLUMNS, "expected_false"):
+        families[name] = families[name].round(2) if name in families else np.nan
+    families[["burstiness", "snr"]] = families[["burstiness", "snr"]].round(4)
+    result = Outcome(
+        funnel=ledger.funnel,
+        units={"amplitude": study.network.unit, "lfe_stacks": study.network.unit},
+    )
+    result.catalogs["lfe_families"] = families[[*families.columns.drop("status"), "status"]]
+    result.catalogs["lfe_detections"] = _detections(study, families, stacks, events)
+    result.tables["lfe_stations"] = study.network.stations
+    if stacks is None:
+        return result
+    sources, names = stacks.sources, families["family"].to_numpy()[stacks.sources.number]
+    anchors_ns = study.clock.time_ns(sources.anchor)
+    result.tables["lfe_stack_index"] = pd.DataFrame(
+        {
+            "family": names,
+            "start": from_ns(starts_ns),
+            "origin": from_ns(anchors_ns + np.round(sources.origin_s * 1e9).astype(np.int64)),
+            "sampling_rate_hz": study.clock.rate_hz,
+            "stacked": stacks.stacked,
+        }
+    )
+    result.arrays["lfe_stacks"] = stacks.traces
+    result.arrays["lfe_p_travel_s"] = sources.p_s - sources.origin_s[:, None]
+    result.arrays["lfe_s_travel_s"] = sources.s_s - sources.origin_s[:, None]
+    if on_edge := int(
+        (stacks.on_edge & (families["status"].to_numpy()[sources.number] == KEPT)).sum()
+    ):
+        result.notes.append(
+            f"{on_edge} of the {len(names)} families lie on the edge of [grid], and may be outside it"
+        )
+    return result
+
+
+def _detections(
+    study: Study, families: pd.DataFrame, stacks: Stacks | None, events: Arrays | None
+) -> pd.DataFrame:
+    if stacks is None or events is None:
+        return pd.DataFrame(
+            {
+                "time": from_ns([]),
+                **{name: np.empty(0, kind) for name, kind in _DETECTION_TYPES.items()},
+            }
+        )
+    family, channels = events["family"], events["counts"].sum(axis=1, dtype=np.int64)
+    origins_ns = times_ns(study.clock, events, stacks.sources.origin_s[family])
+    table = pd.DataFrame(
+        {
+            "time": from_ns((origins_ns + 50_000) // 100_000 * 100_000),
+            "family": families["family"].to_numpy()[stacks.sources.number][family],
+            "correlation": mean_correlation(events).round(5),
+            "channels": channels,
+            "amplitude": events["amplitude"],
+            "significance": events["significance"].astype(float).round(3),
+            "threshold": (study.settings.threshold * events["rms"] / np.sqrt(channels)).round(5),
+        }
+    )
+    return table.iloc[np.lexsort((family, origins_ns))].reset_index(drop=True)

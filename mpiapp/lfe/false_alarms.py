@@ -1,0 +1,51 @@
+"""The false detections to expect of each family, from its template run backwards (ours)."""
+
+import numpy as np
+
+from mpiapp.arrays import Arrays, Floats
+from mpiapp.lfe import selection
+from mpiapp.lfe.days import Days
+from mpiapp.lfe.match_pass import match
+from mpiapp.lfe.sources import Sources, Templates, join_rows, take_rows
+
+
+def expected_false(days: Days, sources: Sources, templates: Templates, events: Arrays) -> Floats:
+    """Return on the root each family's count over the whole study; NaN if no day is sampled.
+
+    The reversed templates' detections pass the same threshold and yield to the catalog's `events`
+    as real false detections would.
+    """
+    study, settings = days.study, days.study.settings
+    lengths_ns = np.array([day.end_ns - day.start_ns for day in days.all], float)
+    # Evenly spread over the record, and each day with a chance in proportion to its length.
+    marks = (np.arange(settings.false_detection_days) + 0.5) / max(1, settings.false_detection_days)
+    numbers = np.unique(np.searchsorted(np.cumsum(lengths_ns), marks * lengths_ns.sum()))
+    if not (numbers.size and len(sources)):
+        return np.full(len(sources), np.nan)
+    backwards = templates.reversed()
+    false = match(days, "lfe/reversed", backwards, sources.origin_s, [days.all[n] for n in numbers])
+    if not days.job.ranks.is_root:
+        return np.empty(0)
+    count = len(sources)
+    false |= {
+        "family": false["template"] + count,
+        "stations": backwards.stations[false["template"]].astype(np.int32),
+    }
+    travel_s = selection.travel_times_s(sources)
+    mirrored_s = travel_s.copy()
+    centres_s = (
+        backwards.starts + backwards.windows.shape[-1] // 2
+    ) / study.clock.rate_hz - sources.origin_s[:, None]
+    mirrored_s[np.arange(count)[:, None], backwards.stations] = centres_s[..., None]
+    rows = join_rows([take_rows(events, np.isin(events["day"], numbers)), false])
+    is_false = rows["family"] >= count
+    stands = selection.one_row_an_event(
+        np.tile(sources.origin_s, 2),
+        np.vstack([travel_s, mirrored_s]),
+        rows,
+        settings,
+        study.clock,
+        is_false,
+    )
+    found = np.bincount(rows["family"][stands & is_false] - count, minlength=count)
+    return found * lengths_ns.sum() / lengths_ns[numbers].sum()

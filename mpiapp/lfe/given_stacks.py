@@ -1,0 +1,85 @@
+"""Locate stacks that the user brings, one waveform file a family (lfe.stacks)."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mpiapp.arrays import Arrays
+from mpiapp.io.outcome import Outcome
+from mpiapp.lfe import catalogs, families
+from mpiapp.lfe.location import ERROR_COLUMNS
+from mpiapp.lfe.selection import Ledger
+from mpiapp.lfe.sources import join_rows
+from mpiapp.lfe.stack_pass import Stacks
+from mpiapp.lfe.study import Study
+from mpiapp.parallel.ranks import SharedInputError
+
+_LONGEST_STACK_S = 3600
+
+
+def locate_given_stacks(study: Study) -> Outcome:
+    """Return the families of lfe.stacks, located. Collective."""
+    # Stacks have nominal dates and any unit, and may well be silent before the first arrival.
+    files = {
+        Path(path): replace(study.network, index=rows, in_m_s=False, flat_s=np.inf)
+        for path, rows in study.network.index.groupby("path")
+    }
+    spans = {
+        path: (int(n.index["start_ns"].min()), int(n.index["end_ns"].max()))
+        for path, n in files.items()
+    }
+    longest = max(spans, key=lambda path: spans[path][1] - spans[path][0])
+    if (length_ns := spans[longest][1] - spans[longest][0]) > _LONGEST_STACK_S * 1e9:
+        raise SharedInputError(
+            f"{longest}: spans {length_ns * 1e-9:,.0f} s, too long for one of lfe.stacks"
+        )
+    length = study.samples(length_ns * 1e-9)
+
+    def compute(path: Path) -> Arrays:
+        record = files[path].read(*spans[path], study.processing)
+        traces = np.zeros((1, *record.data.shape[:2], length), np.float32)
+        traces[..., : record.data.shape[-1]] = record.data[..., :length]
+        # The station nearest to the source may be one that this stack lacks.
+        located = study.locator.locate(traces, early=length // 2)
+        return {"traces": traces, "anchor": np.array([record.first_sample]), **located}
+
+    def key(path: Path) -> object:
+        method = study.settings.location, study.settings.location_feature, study.onset_samples
+        return (
+            files[path].fingerprint(*spans[path], study.processing),
+            length,
+            study.grid_key,
+            method,
+        )
+
+    stems = [path.stem for path in files]
+    names = stems if len(set(stems)) == len(stems) else [f"{p.parent.name}/{p.name}" for p in files]
+    parts = study.job.map(
+        "lfe/locate", list(files), compute, key, dict(zip(files, names, strict=True)).__getitem__
+    )
+    if not parts:
+        return Outcome()
+    found, ledger = join_rows(parts), Ledger.of(names)
+    rows = np.flatnonzero(found["node"] >= 0)
+    ledger.table.loc[found["node"] < 0, "status"] = "no data"
+    ledger.funnel += [("stacks", len(names)), ("located", rows.size)]
+    nodes, traces = found["node"][rows], found["traces"][rows]
+    sources = study.node_sources(rows, found["anchor"][rows], nodes, found["origin_s"][rows])
+    stacks = Stacks(
+        sources,
+        traces,
+        np.zeros(rows.size, np.int64),
+        found["errors_km"][rows],
+        study.job.grid.on_edge(nodes),
+    )
+    ledger.note(
+        sources,
+        snr=families.stack_snr(traces),
+        **dict(zip(ERROR_COLUMNS, stacks.errors_km.T, strict=True)),
+    )
+    result = catalogs.outcome(study, ledger, stacks, study.clock.time_ns(sources.anchor), None)
+    result.notes += [
+        problem for problem in study.network.problems if not problem.startswith("no data on")
+    ]
+    return result

@@ -1,0 +1,238 @@
+"""The root's decisions on families and detections, and the record of them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Arrays, Bools, Floats, Ints
+from mpiapp.lfe import families, overlap
+from mpiapp.lfe.match_pass import times_ns
+from mpiapp.lfe.matching import mean_correlation
+from mpiapp.lfe.settings import LfeSettings
+from mpiapp.lfe.sources import Sources, take_rows
+from mpiapp.signal.clock import Clock
+
+KEPT = "kept"
+
+
+@dataclass
+class Ledger:
+    """Every family that was ever tried, with what became of it."""
+
+    table: pd.DataFrame
+    funnel: list[tuple[str, int]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, names: list[str]) -> "Ledger":
+        """Return the ledger of families that nothing is known of yet."""
+        unknown = dict.fromkeys(("latitude", "longitude", "depth_km"), np.nan)
+        columns = {
+            "family": pd.Series(names, dtype=object),
+            **unknown,
+            "detections": 0,
+            "burstiness": np.nan,
+            "snr": np.nan,
+        }
+        return cls(pd.DataFrame(columns).assign(status=pd.Series(KEPT, range(len(names)), object)))
+
+    def note(self, sources: Sources, **columns: Floats) -> None:
+        """Record the sources' positions and any other columns."""
+        columns |= {
+            "latitude": sources.latitude,
+            "longitude": sources.longitude,
+            "depth_km": sources.depth_km,
+        }
+        for name, values in columns.items():
+            self.table.loc[sources.number, name] = values
+
+    def reject(self, sources: Sources, fails: Bools, reason: str | list[str], step: str) -> None:
+        """Give those that fail, unless they have already, their reason, and count who is left."""
+        status = self.table["status"].to_numpy(object, copy=True)
+        reasons = np.broadcast_to(np.array(reason, object), fails.shape)
+        fails = fails & (status[sources.number] == KEPT)
+        status[sources.number[fails]] = reasons[fails]
+        self.table["status"] = pd.Series(status, dtype=object)
+        self.funnel.append((step, int((status == KEPT).sum())))
+
+    def kept(self, sources: Sources) -> Bools:
+        """Return which sources still stand."""
+        return self.table["status"].to_numpy()[sources.number] == KEPT
+
+
+def keep_families(detections: Arrays, kept: Bools) -> Arrays:
+    """Return the detections of the kept families, numbered among those."""
+    rows = take_rows(detections, kept[detections["family"]])
+    rows["family"] = (np.cumsum(kept, dtype=np.int32) - 1)[rows["family"]]
+    return rows
+
+
+def tally(
+    ledger: Ledger, sources: Sources, detections: Arrays, settings: LfeSettings, clock: Clock
+) -> tuple[Ints, Ints]:
+    """Record and return each family's detections and short intervals; rows are by family and time."""
+    counts = np.bincount(detections["family"], minlength=len(sources))
+    short = families.short_intervals(
+        detections["family"],
+        detections["sample"] / clock.rate_hz,
+        len(sources),
+        settings.selection.burst_interval_s,
+    )
+    ledger.note(sources, detections=counts, burstiness=families.burstiness(short, counts))
+    return counts, short
+
+
+def screen(
+    ledger: Ledger,
+    sources: Sources,
+    detections: Arrays,
+    settings: LfeSettings,
+    clock: Clock,
+    label: str,
+) -> Bools:
+    """Return which families repeat often enough, and in bursts."""
+    counts, short = tally(ledger, sources, detections, settings, clock)
+    rules = settings.selection
+    if not settings.select_families:
+        return np.ones(len(sources), bool)
+    ledger.reject(
+        sources, counts < rules.min_detections, "too few detections", f"enough detections{label}"
+    )
+    random = families.burstiness(short, counts) < rules.min_burstiness
+    random |= (short < rules.min_burst_intervals) & (rules.min_burstiness > 0)
+    ledger.reject(sources, random, "not bursty", f"bursty{label}")
+    return ledger.kept(sources)
+
+
+def merge(
+    ledger: Ledger,
+    sources: Sources,
+    traces: Floats,
+    before: int,
+    detections: Arrays,
+    settings: LfeSettings,
+    clock: Clock,
+    label: str,
+) -> tuple[Bools, Bools, Arrays]:
+    """Return which families remain, which of them gained members, and the detections regrouped.
+
+    `traces` are the stacks [family, station, ZNE, sample], from `before` samples before the anchor.
+    """
+    rules, (count, stations, _, length) = settings.selection, traces.shape
+    width = min(length, round(settings.later_template_s * clock.rate_hz))
+    starts = np.clip(before + clock.samples(sources.s_s) - width // 2, 0, length - width)
+    # Only the nearest stations: far ones hold noise, in which any two families differ.
+    farther = np.argsort(sources.s_s, axis=1, kind="stable")[:, settings.stations_per_template :]
+    np.put_along_axis(starts, farther, -1, axis=1)
+    mean_s = sources.s_s.mean(axis=1)
+    targets, lags = families.merge_targets(
+        detections["family"],
+        times_ns(clock, detections, mean_s[detections["family"]]),
+        traces.reshape(count, 3 * stations, length),
+        np.repeat(starts, 3, axis=1),
+        width,
+        mean_s * clock.rate_hz,
+        clock.rate_hz,
+        rules.redundancy_within_s,
+        rules.min_redundancy,
+        rules.min_similarity,
+    )
+    remains = targets == np.arange(count)
+    names = ledger.table["family"].to_numpy()[sources.number[targets]]
+    ledger.reject(sources, ~remains, [f"merged into {name}" for name in names], f"distinct{label}")
+    shift = detections["fraction"] + lags[detections["family"]]
+    whole = np.round(shift).astype(np.int64)
+    moved = {"sample": detections["sample"] + whole, "fraction": (shift - whole).astype(np.float32)}
+    rows = {**detections, **moved, "family": targets[detections["family"]].astype(np.int32)}
+    order = np.lexsort((rows["sample"], rows["family"]))
+    single = overlap.local_maxima(
+        rows["family"][order],
+        rows["sample"][order],
+        rows["significance"][order],
+        settings.min_separation_s * clock.rate_hz,
+    )
+    grown = np.bincount(targets, minlength=count) > 1
+    return remains, grown[remains], keep_families(take_rows(rows, order[single]), remains)
+
+
+def low_snr(snr: Floats, settings: LfeSettings) -> Bools:
+    """Return which families the SNR cut of section 3.5 drops."""
+    rules = settings.selection
+    if rules.min_snr is not None:
+        return snr < rules.min_snr
+    fails = np.zeros(snr.size, bool)
+    if snr.size >= rules.snr_drop_from_families:
+        fails[np.argsort(snr, kind="stable")[: int(rules.snr_drop_fraction * snr.size + 1e-9)]] = (
+            True
+        )
+    return fails
+
+
+def settle_overlaps(
+    ledger: Ledger, sources: Sources, detections: Arrays, settings: LfeSettings, clock: Clock
+) -> tuple[Arrays, Bools]:
+    """Return one row an event, numbered among the families that are kept, and which those are.
+
+    A family left with too few events of its own only echoed others, and gives its events back.
+    """
+    travel_s = travel_times_s(sources)
+
+    def standing() -> Arrays:
+        rows = take_rows(detections, ledger.kept(sources)[detections["family"]])
+        return take_rows(rows, one_row_an_event(sources.origin_s, travel_s, rows, settings, clock))
+
+    events = standing()
+    if settings.select_families:
+        echoes = (
+            np.bincount(events["family"], minlength=len(sources))
+            < settings.selection.min_detections
+        )
+        echoes &= ledger.kept(sources)
+        ledger.reject(
+            sources, echoes, "events belong to other families", "with events of their own"
+        )
+        events = standing() if echoes.any() else events
+    kept = ledger.kept(sources)
+    events = keep_families(events, kept)
+    tally(ledger, sources.take(kept), events, settings, clock)
+    return events, kept
+
+
+def one_row_an_event(
+    origins_s: Floats,
+    travel_s: Floats,
+    detections: Arrays,
+    settings: LfeSettings,
+    clock: Clock,
+    last: Bools | None = None,
+) -> Bools:
+    """Return which detections stand where families overlap; those marked `last` yield to all others.
+
+    `origins_s` [family] counts from the anchor, and `travel_s` is [family, station, (P, S)].
+    """
+    family = detections["family"]
+    # Rounded, so that among events that each match their own template the better template wins.
+    merit = np.round(mean_correlation(detections) * np.sqrt(_live_share(detections)), 3)
+    best_first = np.lexsort((family, -merit, np.zeros(family.size, bool) if last is None else last))
+    times_s = (
+        detections["sample"] + detections["fraction"].astype(float)
+    ) / clock.rate_hz + origins_s[family]
+    evidence = overlap.Evidence(
+        detections["stations"],
+        detections["sums"],
+        detections["counts"],
+        settings.threshold * detections["rms"],
+    )
+    return overlap.unexplained(
+        times_s, family, travel_s, best_first, evidence, settings.min_separation_s
+    )
+
+
+def travel_times_s(sources: Sources) -> Floats:
+    """Return [family, station, (P, S)]."""
+    return np.stack([sources.p_s, sources.s_s], axis=-1) - sources.origin_s[:, None, None]
+
+
+def _live_share(detections: Arrays) -> Floats:
+    """A mean over few channels is high by chance more easily, so it counts for less."""
+    return detections["counts"].sum(axis=1) / (3 * detections["counts"].shape[1])

@@ -1,0 +1,159 @@
+"""The passes over the days that stack each family, and the location of the stacks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiapp.arrays import Arrays, Bools, Floats, Ints
+from mpiapp.io.checkpoints import digest
+from mpiapp.lfe.days import Days
+from mpiapp.lfe.sources import Sources, join_rows, take_rows
+from mpiapp.lfe.stacking import Sums, add_multiplets
+
+
+@dataclass
+class Stacks:
+    """On the root: some families' stacks, and their sources as the stacks locate them."""
+
+    sources: Sources
+    traces: Floats
+    """float32 [family, station, ZNE, sample], from `Study.stack_span` before the anchor."""
+    stacked: Ints
+    errors_km: Floats
+    on_edge: Bools
+
+    def take(self, rows: Ints | Bools) -> "Stacks":
+        """Return some families."""
+        if np.array_equal(np.arange(len(self.sources))[rows], np.arange(len(self.sources))):
+            return self
+        return Stacks(
+            self.sources.take(rows),
+            self.traces[rows],
+            self.stacked[rows],
+            self.errors_km[rows],
+            self.on_edge[rows],
+        )
+
+    def put(self, rows: Ints, other: "Stacks") -> None:
+        """Overwrite some families."""
+        self.sources.put(rows, other.sources)
+        self.traces[rows], self.stacked[rows] = other.traces, other.stacked
+        self.errors_km[rows], self.on_edge[rows] = other.errors_km, other.on_edge
+
+
+def stack_and_locate(
+    days: Days, stage: str, sources: Sources | None, detections: Arrays
+) -> Stacks | None:
+    """Stack the root's detections, whose `family` is a row of its `sources`; the root gets the result."""
+    study, ranks = days.study, days.job.ranks
+    shape = len(study.network.stations), 3, study.stack_span[1]
+    count, members = ranks.on_root(
+        lambda: (len(sources or ()), _best_members(detections, study.settings.max_stacked))
+    )
+    traces = np.empty((count if ranks.is_root else 0, *shape), np.float32)
+    found = [
+        {
+            "stacked": np.empty(0, np.int64),
+            "node": np.empty(0, np.int64),
+            "origin_s": np.empty(0),
+            "errors_km": np.empty((0, 3)),
+        }
+    ]
+    size = max(1, days.job.memory_bytes // 4 // (12 * int(np.prod(shape))))
+    for first in range(0, count, size):
+        batch = take_rows(
+            members, (members["family"] >= first) & (members["family"] < first + size)
+        )
+        batch["family"] -= first
+        result = _checkpointed_batch(days, stage, str(first), batch, min(size, count - first))
+        if ranks.is_root:
+            traces[first : first + size] = result.pop("traces")
+            found.append(result)
+    if sources is None or not ranks.is_root:
+        return None
+    columns, sources = join_rows(found), sources.take(slice(None))
+    on_edge = np.zeros(count, bool)
+    if (rows := np.flatnonzero(columns["node"] >= 0)).size:
+        origins_s = columns["origin_s"][rows] - study.stack_span[0] / study.clock.rate_hz
+        sources.put(
+            rows,
+            study.node_sources(
+                sources.number[rows], sources.anchor[rows], columns["node"][rows], origins_s
+            ),
+        )
+        on_edge[rows] = days.job.grid.on_edge(columns["node"][rows])
+    return Stacks(sources, traces, columns["stacked"], columns["errors_km"], on_edge)
+
+
+def _best_members(detections: Arrays, most: int) -> Arrays:
+    """Return each family's `most` most significant detections, by day and family."""
+    order = np.lexsort((-detections["significance"], detections["family"]))
+    family = detections["family"][order]
+    chosen = np.sort(order[np.arange(order.size) - np.searchsorted(family, family) < most])
+    members = {name: detections[name][chosen] for name in ("family", "day", "sample", "fraction")}
+    return take_rows(members, np.lexsort((members["family"], members["day"])))
+
+
+def _checkpointed_batch(days: Days, stage: str, item: str, members: Arrays, count: int) -> Arrays:
+    study, job = days.study, days.job
+    settings = study.settings
+
+    def key() -> str:
+        inputs = [days.key(days.all[number]) for number in np.unique(members["day"])]
+        location = study.grid_key, settings.location, settings.location_feature, study.onset_samples
+        return digest(
+            members, count, inputs, study.stack_span, settings.stack_outlier_fraction, location
+        )
+
+    saved = job.checkpoints.load(stage, item, key()) if job.ranks.is_root else None
+    if job.ranks.broadcast(saved is not None):
+        return saved or {}
+    sums = _sweep(days, stage, members, count, None)
+    if settings.stack_outlier_fraction:
+        outliers = _sweep(days, f"{stage} outliers", members, count, sums)
+        for total, removed in zip(sums, outliers, strict=True):
+            total -= removed
+        del outliers
+    traces = sums.stacks().reshape(count, -1, 3, study.stack_span[1])
+    result = {"traces": traces, "stacked": sums.counts.max(axis=1)}
+    del sums
+    result |= _locate(days, traces)
+    if job.ranks.is_root:
+        job.checkpoints.save(stage, item, key(), result)
+    return result
+
+
+def _sweep(days: Days, stage: str, members: Arrays, count: int, judge: Sums | None) -> Sums:
+    study, group = days.study, days.group
+    before, length = study.stack_span
+    sums = Sums.empty(count, 3 * len(study.network.stations), length)
+    numbers = {days.all[number]: number for number in np.unique(members["day"])}
+    for day, record in days.records(stage, list(numbers)):
+        rows = np.arange(*np.searchsorted(members["day"], [numbers[day], numbers[day] + 1]))
+        mine = take_rows(members, rows[members["family"][rows] % group.size == group.rank])
+        starts = (mine["sample"] - before - record.first_sample) + mine["fraction"].astype(float)
+        data = record.data.reshape(-1, record.data.shape[-1])
+        add_multiplets(
+            data,
+            mine["family"].astype(np.int64),
+            starts,
+            sums,
+            judge,
+            study.settings.stack_outlier_fraction,
+        )
+    for part in sums:
+        days.job.ranks.add_up(part)
+    return sums
+
+
+def _locate(days: Days, traces: Floats) -> Arrays:
+    ranks, count = days.job.ranks, len(traces)
+    if not days.study.has_grid:
+        return {
+            "node": np.full(count, -1),
+            "origin_s": np.zeros(count),
+            "errors_km": np.full((count, 3), np.nan),
+        }
+    mine = days.study.locator.locate(traces[ranks.rank :: ranks.size])
+    located = ranks.gather_rows({**mine, "row": np.arange(count)[ranks.rank :: ranks.size]})
+    return take_rows(located, np.argsort(located.pop("row"))) if located else {}

@@ -1,0 +1,192 @@
+"""What every pass of the LFE workflow shares: stations, travel times and window lengths."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Floats, Ints
+from mpiapp.earth.traveltimes import grid_times, point_times
+from mpiapp.errors import InputError
+from mpiapp.io.checkpoints import digest
+from mpiapp.io.dates import to_ns
+from mpiapp.io.events import read_events
+from mpiapp.io.network import Network
+from mpiapp.io.traces import Processing
+from mpiapp.job import Job
+from mpiapp.lfe.location import Locator
+from mpiapp.lfe.settings import LfeSettings
+from mpiapp.lfe.sources import Sources
+from mpiapp.parallel.ranks import SharedInputError
+from mpiapp.signal.clock import Clock
+
+_HALO_STEP_S = 120
+
+
+@dataclass
+class Study:
+    """The same on every rank. `open_study` makes one."""
+
+    job: Job
+    settings: LfeSettings
+    network: Network
+    clock: Clock
+    events: pd.DataFrame | None
+    """The origins of lfe.templates."""
+    has_grid: bool
+
+    @property
+    def processing(self) -> Processing:
+        """How the waveforms are read."""
+        return Processing(self.clock.rate_hz, self.settings.band_hz)
+
+    def samples(self, seconds: float) -> int:
+        """Return a duration in samples, one at least."""
+        return max(1, round(seconds * self.clock.rate_hz))
+
+    @property
+    def onset_samples(self) -> tuple[int, int]:
+        """The STA and LTA lengths."""
+        short_s, long_s = self.settings.onset_windows_s
+        return self.samples(short_s), self.samples(long_s)
+
+    @cached_property
+    def grid_times_s(self) -> dict[str, Floats]:
+        """[node, station] by phase."""
+        return {
+            p: grid_times(self.job.model, p, self.job.grid, self.network.stations)
+            for p in ("P", "S")
+        }
+
+    @cached_property
+    def grid_key(self) -> str:
+        """What the grid's travel times depend on."""
+        return digest(self.job.grid, self.job.model, self.network.stations) if self.has_grid else ""
+
+    @cached_property
+    def locator(self) -> Locator:
+        """The locator of stacks."""
+        times, settings = self.grid_times_s, self.settings
+        return Locator(
+            self.job.grid,
+            times["P"],
+            times["S"],
+            self.clock.rate_hz,
+            settings.location_feature,
+            self.onset_samples,
+            settings.location.uncertainty_drop,
+        )
+
+    @cached_property
+    def catalog_sources(self) -> Sources:
+        """The sources of lfe.templates."""
+        assert self.events is not None
+        events, rate_hz = self.events, self.clock.rate_hz
+        times_ns = to_ns(events["time"])
+        anchors = np.array([self.clock.sample_from(time_ns) for time_ns in times_ns], np.int64)
+        origin_s = (times_ns - self.clock.time_ns(anchors)) * 1e-9
+        p_s, s_s = (
+            point_times(self.job.model, p, events, self.network.stations) + origin_s[:, None]
+            for p in ("P", "S")
+        )
+        place = (
+            events[name].to_numpy(float, copy=True)
+            for name in ("latitude", "longitude", "depth_km")
+        )
+        return Sources(
+            np.arange(len(events)), anchors, *place, origin_s, p_s, s_s
+        ).anchored_on_first_s(rate_hz)
+
+    def node_sources(self, numbers: Ints, anchors: Ints, nodes: Ints, origin_s: Floats) -> Sources:
+        """Return sources at nodes of the grid, with their origins `origin_s` after their anchors."""
+        p_s, s_s = (self.grid_times_s[phase][nodes] + origin_s[:, None] for phase in "PS")
+        return Sources(numbers, anchors, *self.job.grid.coordinates(nodes), origin_s, p_s, s_s)
+
+    @cached_property
+    def _extents_s(self) -> Floats:
+        """The most time from first P to first S, from first S to last, and from origin to last S."""
+        tables = []
+        if self.has_grid:
+            # Every few nodes will do: the margins added later are far wider than what they miss.
+            step = max(1, self.job.grid.size // 50_000) | 1
+            tables.append((self.grid_times_s["P"][::step], self.grid_times_s["S"][::step]))
+        if self.events is not None:
+            known = self.catalog_sources
+            tables.append(
+                (known.p_s - known.origin_s[:, None], known.s_s - known.origin_s[:, None])
+            )
+        p_s, s_s = (np.vstack(times) for times in zip(*tables, strict=True))
+        spans = s_s.min(axis=1) - p_s.min(axis=1), np.ptp(s_s, axis=1), s_s.max(axis=1)
+        return np.ceil(np.max(spans, axis=1, initial=0))
+
+    @cached_property
+    def stack_span(self) -> tuple[int, int]:
+        """Samples of a stack before its anchor, and in all. It holds P and S of any source."""
+        before_s, after_s, _ = self._extents_s
+        margin_s = (
+            max(self.settings.template_s, self.settings.later_template_s / 2)
+            + self.settings.template_s / 2
+        )
+        before = self.samples(before_s + margin_s)
+        return before, before + self.samples(after_s + margin_s)
+
+    @cached_property
+    def halo_s(self) -> float:
+        """What is read on each side of a day. Rounded, so that small changes keep the cache."""
+        needed_s = (
+            self._extents_s[2]
+            + self.stack_span[1] / self.clock.rate_hz
+            + 2 * self.settings.min_separation_s
+        )
+        return float(_HALO_STEP_S * np.ceil(needed_s / _HALO_STEP_S))
+
+    @property
+    def day_bytes(self) -> int:
+        """The memory of the longest day's samples and masks."""
+        longest_s = (
+            min(86_400, (self.network.end_ns - self.network.start_ns) * 1e-9) + 2 * _HALO_STEP_S
+        )
+        return int(5 * 3 * len(self.network.stations) * longest_s * self.clock.rate_hz)
+
+    @property
+    def grid_bytes(self) -> int:
+        """The memory of the travel times and of the larger moveout tree while it is built."""
+        return self.job.grid.size * (32 * len(self.network.stations) + 36) if self.has_grid else 0
+
+
+def open_study(job: Job, settings: LfeSettings) -> Study:
+    """Open and check the inputs. Collective."""
+    network = job.open_network(settings.stacks, "lfe.stacks") if settings.stacks else job.network
+    job.ranks.on_root(lambda: network.require_rate(settings.band_hz, "lfe.band_hz"))
+    _ = job.model
+    events = job.ranks.on_root(lambda: _read_origins(settings))
+    has_grid = events is None or job.grid_settings is not None
+    if has_grid:
+        job.require_near(network.stations, job.grid.latitude, job.grid.longitude, "[grid]")
+    if events is not None:
+        job.require_near(
+            network.stations, events["latitude"], events["longitude"], str(settings.templates)
+        )
+    clock = Clock(settings.rate_for(float(network.index["rate_hz"].median())))
+    study = Study(job, settings, network, clock, events, has_grid)
+    memory = job.ranks.broadcast(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for what, needed in (
+        ("[grid]", study.grid_bytes),
+        ("lfe.sampling_rate_hz: a day", study.day_bytes * (not settings.stacks)),
+    ):
+        if needed > memory:
+            raise SharedInputError(
+                f"{what} needs {needed / 2**30:,.0f} GiB with {len(network.stations)} stations, and "
+                f"this machine has {memory / 2**30:,.0f}: make it coarser or use fewer data.channels"
+            )
+    return study
+
+
+def _read_origins(settings: LfeSettings) -> pd.DataFrame | None:
+    if settings.templates is None:
+        return None
+    if (events := read_events(settings.templates)).empty:
+        raise InputError(f"{settings.templates}: lfe.templates holds no event")
+    return events

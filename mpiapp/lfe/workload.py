@@ -1,0 +1,61 @@
+"""What an LFE run will need: for `mpiapp check`."""
+
+from datetime import timedelta
+
+from mpiapp.kernels.matched_filter_cpu import fft_length
+from mpiapp.kernels.rates import stored_rates
+from mpiapp.kernels.threads import thread_count
+from mpiapp.lfe.study import Study
+
+_GIB = 2**30
+_LIBRARIES_BYTES = 400 << 20
+
+
+def describe_workload(study: Study) -> list[str]:
+    """Return lines on the work, time, memory and disk of a run."""
+    job, settings, network = study.job, study.settings, study.network
+    nodes, stations = job.grid.size if study.has_grid else 0, len(network.stations)
+    if settings.stacks:
+        return [
+            f"{network.index['path'].nunique():,} stacks on {stations} stations, to locate on {nodes:,} nodes"
+        ]
+    days, rate_hz = network.days(), study.clock.rate_hz
+    samples = sum(day.end_ns - day.start_ns for day in days) * 1e-9 * rate_hz
+    if study.events is None:
+        templates = min(
+            settings.beam.max_templates, int(samples / rate_hz / settings.min_separation_s)
+        )
+    else:
+        templates = len(study.events)
+    slots = 3 * min(settings.stations_per_template, stations)
+    scans = settings.iterations + min(1, settings.false_detection_days / len(days))
+    traces = stations * len(set(settings.beam.phases)) * (study.events is None)
+    rates = stored_rates()
+    raw_samples = (
+        (network.index["end_ns"] - network.index["start_ns"]) * 1e-9 * network.index["rate_hz"]
+    )[
+        (network.index["end_ns"] > network.start_ns) & (network.index["start_ns"] < network.end_ns)
+    ].sum()
+    core_s = rates.seconds(raw_samples, nodes, traces, samples, templates * slots * samples * scans)
+    cores = job.ranks.size * thread_count()
+    stacks_bytes = templates * 3 * stations * study.stack_span[1] * 4
+    spectra_bytes = templates * slots * 8 * fft_length(study.samples(settings.later_template_s))
+    working_bytes = max(
+        min(3 * stacks_bytes, job.memory_bytes // 4), min(spectra_bytes, job.memory_bytes // 8)
+    )
+    memory = (
+        _LIBRARIES_BYTES + study.grid_bytes + 2 * study.day_bytes + stacks_bytes + working_bytes
+    )
+    lines = [
+        f"{len(days)} day(s) at {rate_hz:g} Hz, {nodes:,} nodes, at most {templates:,} templates of {slots} channels",
+        f"time: up to about {timedelta(seconds=max(1, round(core_s / cores)))} on {cores} core(s), after the kernels are compiled ({rates.source})",
+        f"memory: up to about {memory / _GIB:.1f} GiB a rank; the budget is {job.parallel.memory_gib:g}",
+        f"disk: {(settings.cache_waveforms * 4.2 * 3 * stations * samples + 4 * stacks_bytes) / _GIB:,.1f} GiB under work/",
+    ]
+    if _LIBRARIES_BYTES + study.grid_bytes + 2 * study.day_bytes > job.memory_bytes:
+        lines.append("warning: the grid and one day alone exceed parallel.memory_gib")
+    if study.events is not None:
+        times = study.events["time"].astype("int64")
+        if outside := int(((times < network.start_ns) | (times >= network.end_ns)).sum()):
+            lines.append(f"warning: {outside} of the origins in lfe.templates lie outside the data")
+    return lines
