@@ -1,5 +1,6 @@
 """Write results.h5, whole or not at all: by all ranks through MPI-IO, or by the root alone."""
 
+import errno
 import logging
 import os
 from contextlib import ExitStack
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 
 # The root deals out this much at a time, which bounds its memory and MPI's 32-bit counts.
 _BLOCK_BYTES = 1 << 27
+_HEADER_BYTES = 2048
 
 
 def mpi_io_obstacle() -> str:
@@ -39,10 +41,7 @@ def write_results(ranks: Ranks, path: Path, datasets: Datasets) -> bool:
     with ExitStack() as stack:
         partial = ranks.on_root(lambda: stack.enter_context(atomic_path(path)))
         if together:
-            # MPI-IO can lose data without an error, as on a full disk or an unshared folder.
-            together = _write_together(ranks, partial, datasets) and ranks.on_root(
-                lambda: _holds(partial, datasets)
-            )
+            together = _write_together(ranks, partial, datasets)
             if not together and ranks.is_root:
                 log.warning("%s: MPI-IO failed, so rank 0 writes it alone", path)
         if not together and ranks.is_root:
@@ -55,35 +54,59 @@ def write_results(ranks: Ranks, path: Path, datasets: Datasets) -> bool:
     return together
 
 
-def _write_alone(path: Path, datasets: Datasets) -> None:
+def _lay_down(path: Path, datasets: Datasets) -> None:
+    """Make the file with room on the disk for every dataset. On a full disk MPI-IO hangs."""
+    # HDF5 fails obscurely too, so try the room first.
+    _reserve(path, sum(values.nbytes + _HEADER_BYTES for values, _ in datasets.values()))
     with h5py.File(path, "w", locking=False) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         for name, (values, unit) in datasets.items():
-            file.create_dataset(name, data=values).attrs["units"] = unit
+            at_once = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            at_once.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            dataset = file.create_dataset(name, values.shape, values.dtype, dcpl=at_once)
+            dataset.attrs["units"] = unit
+            if values.ndim == 0:
+                dataset[...] = values
+    _reserve(path, path.stat().st_size)
+
+
+def _reserve(path: Path, size: int) -> None:
+    with path.open("ab"), path.open("r+b") as file:
+        try:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                raise
+
+
+def _write_alone(path: Path, datasets: Datasets) -> None:
+    _lay_down(path, datasets)
+    with h5py.File(path, "r+", locking=False) as file:
+        for name, (values, _) in datasets.items():
+            file[name][...] = values
 
 
 def _write_together(ranks: Ranks, path: Path, datasets: Datasets) -> bool:
-    """Have each rank write its slice of every dataset; return False if the file does not open."""
-    layout = ranks.broadcast(
-        {name: (values.shape, values.dtype, unit) for name, (values, unit) in datasets.items()}
-    )
+    """Have each rank write its slice of every dataset; return whether the file holds them all."""
+    ranks.on_root(lambda: _lay_down(path, datasets))
+    if not all(ranks.allgather(os.access(path, os.W_OK))):
+        return False
+    names = ranks.broadcast(list(datasets))
     try:
-        file = h5py.File(path, "w", driver="mpio", comm=ranks.comm)
+        file = h5py.File(path, "r+", driver="mpio", comm=ranks.comm)
     except OSError:
         return False
     # No `with`: closing is collective, so a rank that fails alone would hang in it.
-    file.attrs["format_version"] = FORMAT_VERSION
-    for name, (shape, dtype, unit) in layout.items():
-        dataset = file.create_dataset(name, shape, dtype)
-        dataset.attrs["units"] = unit
-        if shape == () and ranks.is_root:
-            dataset[()] = datasets[name][0]
+    for name in names:
+        dataset = file[name]
         for first, stop in _blocks(dataset):
             edges = [first + (stop - first) * rank // ranks.size for rank in range(ranks.size + 1)]
             slices = np.split(datasets[name][0], edges)[1:-1] if ranks.is_root else None
             _write_rows(dataset, edges[ranks.rank], ranks.comm.scatter(slices))
     file.close()
-    return True
+    # MPI-IO can lose data without an error, on file systems that it does not suit.
+    return ranks.on_root(lambda: _holds(path, datasets))
 
 
 def _blocks(dataset: Any) -> list[tuple[int, int]]:
@@ -110,8 +133,8 @@ def _holds(path: Path, datasets: Datasets) -> bool:
     try:
         with h5py.File(path, "r", locking=False) as file:
             return all(
-                file[name].attrs["units"] == unit and file[name][...].tobytes() == values.tobytes()
-                for name, (values, unit) in datasets.items()
+                file[name][...].tobytes() == values.tobytes()
+                for name, (values, _) in datasets.items()
             )
     except (OSError, KeyError):
         return False

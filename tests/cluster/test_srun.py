@@ -47,7 +47,7 @@ def test_mpi_io_on_a_full_disk_leaves_no_file(tmp_path):
     call("mount", "-t", "tmpfs", "-o", "size=512k", "tmpfs", tmp_path)
     try:
         job = start("srun", "-n", 3, *WRITE_SAMPLES, tmp_path / "out.h5", env=open_mpi())
-        output, _ = job.communicate(timeout=300)
+        output, _ = job.communicate(timeout=120)
         assert job.returncode != 0
         assert "no room on the disk" in output
         assert not (tmp_path / "out.h5").exists()
@@ -103,6 +103,6 @@ def test_separate_worlds_are_refused(config, tmp_path):
 def test_separate_worlds_that_see_no_variables_are_caught_by_the_lock(config, tmp_path):
     run = ["env", "--ignore-environment", *MPIAPP, "run", config, "--out", tmp_path]
     job = start("srun", "-N", 2, "-n", 2, "--wait=1", *run)
-    output, _ = job.communicate(timeout=300)
+    output, _ = job.communicate(timeout=120)
     assert job.returncode != 0
     assert re.search(r"another run .* on node\d.*separate MPI worlds.*--cleanenv", output), output
