@@ -1,0 +1,138 @@
+"""From the channels of each event to its moment, corners and stress drop (sections 4 and 5.3)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Arrays, Bools, Floats, Ints
+from mpiapp.earth.mechanism import magnitude_from_moment
+from mpiapp.source import brune
+from mpiapp.source.paths import Synthetics
+from mpiapp.source.spectra import Analysis, peak_position, plateau
+
+ESTIMATORS = {
+    "mvs": "Maximum of the velocity spectrum",
+    "mif": "Mean instantaneous frequency",
+    "brune": "Brune fit",
+}
+NUMBERS = (
+    "moment_nm",
+    "magnitude_std",
+    "moment_plateau_nm",
+    *(f"corner_{name}{kind}_hz" for name in ESTIMATORS for kind in ("", "_std")),
+)
+_MOST_NOISE_SHARE = 0.75
+_WEIGHT_ITERATIONS = 3
+_GLITCH_POWER_RATIO = 25.0
+_LEAST_WEIGHT = 1e-6
+_STD_PER_MEDIAN_DEVIATION = 1.4826
+
+
+def take(channels: Arrays, rows: Any) -> Arrays:
+    """Return some rows of a table of channels."""
+    return {name: values[rows] for name, values in channels.items()}
+
+
+def event_starts(events: Ints) -> Ints:
+    """Return the first row of each run of equal event numbers."""
+    return np.flatnonzero(np.diff(events, prepend=-1))
+
+
+def estimate(synthetics: Synthetics, channels: Arrays) -> Arrays:
+    """Return event, channels, corner_status and NUMBERS, with one row an event.
+
+    `channels` holds event, family, channel and passes with what `spectra.measure` gives, event by
+    event. The paper's measures use the channels that pass. The Brune fit and the corrected moment
+    weigh all of them: choosing channels by how they look would favour swells of the noise.
+    """
+    analysis, starts = synthetics.analysis, event_starts(channels["event"])
+    counts = np.diff(starts, append=channels["event"].size)
+    owner = np.repeat(np.arange(starts.size), counts)
+    pairs = np.stack([channels["family"], channels["channel"]])
+    distinct, shared = np.unique(pairs, axis=1, return_inverse=True)
+    transforms, shared = synthetics.transforms(*distinct), shared.reshape(-1)
+    trials = brune.Trials.of(analysis, transforms)
+    flat = plateau(analysis, transforms)[shared]
+    noise_share = _noise_share(analysis, channels)
+    signal = channels["plateau"] * np.sqrt(1 - np.minimum(noise_share, _MOST_NOISE_SHARE))
+    weights = _weights(
+        signal, flat, channels["plateau"] ** 2 * noise_share, channels["passes"], owner
+    )
+    _, misfit = brune.fit_levels(*fitted_powers(analysis, channels), trials.power[shared])
+    corners_hz, status = brune.best_corners(analysis, misfit, weights, starts)
+    # A corner below the band is not trusted, which leaves the moment a lower bound.
+    assumed_hz = np.maximum(corners_hz, analysis.band_hz[0])
+    moments_nm = signal / brune.at_corner(analysis, trials.plateau[shared], assumed_hz[owner])
+    deviations = np.log(brune.corner_at(analysis, peak_position(-misfit)) / corners_hz[owner])
+    by_event = pd.DataFrame(
+        {
+            "plateau": channels["plateau"] / flat,
+            "magnitude": magnitude_from_moment(moments_nm),
+            "mvs": channels["corner_mvs_hz"],
+            "mif": channels["corner_mif_hz"],
+        }
+    )
+    by_event.loc[~channels["passes"]] = np.nan
+    median, std = by_event.groupby(owner).median(), by_event.groupby(owner).std()
+    spread = _STD_PER_MEDIAN_DEVIATION * weighted_medians(np.abs(deviations), weights, owner)
+    brune_hz = np.where(status == brune.RESOLVED, corners_hz, np.nan)
+    found = {
+        "event": channels["event"][starts],
+        "channels": np.add.reduceat(channels["passes"].astype(int), starts),
+        "corner_status": status,
+        "moment_nm": weighted_medians(moments_nm, weights, owner),
+        "magnitude_std": std["magnitude"],
+        "moment_plateau_nm": median["plateau"],
+        "corner_mvs_hz": median["mvs"],
+        "corner_mvs_std_hz": std["mvs"],
+        "corner_mif_hz": median["mif"],
+        "corner_mif_std_hz": std["mif"],
+        "corner_brune_hz": brune_hz,
+        "corner_brune_std_hz": np.where(counts > 1, spread * brune_hz, np.nan),
+    }
+    return {name: np.asarray(values) for name, values in found.items()}
+
+
+def fitted_powers(analysis: Analysis, channels: Arrays) -> tuple[Floats, Floats]:
+    """Return the power of the S window and of the noise at the frequencies of the Brune fit."""
+    fitted = brune.fitted_frequencies(analysis)
+    power, noise = (channels[name][:, fitted].astype(float) ** 2 for name in ("spectrum", "noise"))
+    return power, noise
+
+
+def stress_drop_pa(moment_nm: Any, corner_hz: Any, vs_km_s: Any, radius_factor: float) -> Floats:
+    """Return 7 M0 / (16 r^3) for a circular crack of radius factor x Vs / corner (eqs. 11, 12)."""
+    return 7 / 16 * moment_nm / (radius_factor * 1000 * vs_km_s / corner_hz) ** 3
+
+
+def weighted_medians(values: Floats, weights: Floats, groups: Ints) -> Floats:
+    """Return the median of each group, numbered from 0; with equal weights, the usual one."""
+    order = np.lexsort((values, groups))
+    shares = (weights / np.bincount(groups, weights)[groups])[order]
+    # Each group's shares add up to 1, so its median lies at its number plus a half.
+    halves = np.arange(groups.max() + 1) + 0.5
+    return np.interp(halves, np.cumsum(shares) - shares / 2, values[order])
+
+
+def _noise_share(analysis: Analysis, channels: Arrays) -> Floats:
+    """Return the share of the plateau's power that is noise."""
+    band = analysis.within(analysis.plateau_hz)
+    ratios = channels["noise"][:, band].astype(float) / channels["spectrum"][:, band]
+    return np.mean(ratios**2, axis=-1)
+
+
+def _weights(
+    plateaus: Floats, per_nm: Floats, noise_power: Floats, passes: Bools, owner: Ints
+) -> Floats:
+    """Weigh channels by the share of their power that the synthetics expect to be signal.
+
+    A channel that fails the selection counts only if its noise is known and it holds no glitch.
+    """
+    weights = np.maximum(passes, _LEAST_WEIGHT)
+    for _ in range(_WEIGHT_ITERATIONS):
+        signal_power = (weighted_medians(plateaus / per_nm, weights, owner)[owner] * per_nm) ** 2
+        expected = signal_power + noise_power
+        trusted = passes | ((noise_power > 0) & (plateaus**2 < _GLITCH_POWER_RATIO * expected))
+        weights = np.maximum(trusted * (signal_power / expected) ** 2, _LEAST_WEIGHT)
+    return weights
