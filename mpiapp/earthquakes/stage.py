@@ -1,0 +1,198 @@
+"""The [earthquakes] workflow: detect block by block, or locate corrected picks."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Arrays
+from mpiapp.earthquakes import catalog
+from mpiapp.earthquakes.association import Associator
+from mpiapp.earthquakes.corrections import read_picks
+from mpiapp.earthquakes.detection import Detector, Event, Picks, Waveforms
+from mpiapp.earthquakes.location import Locator
+from mpiapp.earthquakes.settings import EarthquakesSettings
+from mpiapp.earthquakes.volume import Volume
+from mpiapp.io.dates import SECOND_NS, instant_ns, iso
+from mpiapp.io.matching import listing
+from mpiapp.io.network import Network
+from mpiapp.io.outcome import Outcome
+from mpiapp.io.traces import Processing
+from mpiapp.job import Job
+from mpiapp.parallel.ranks import SharedInputError
+
+_BLOCK_LENGTHS_S = (7200, 3600, 1800, 900)
+_BLOCK_SAMPLES = 60_000_000
+_EVENTS_PER_CHECKPOINT = 200
+_TRIGGER_STEPS = ("station triggers", "coincident triggers", "triggers with a phase")
+# These only judge or count located events, so changing them repeats no search.
+_LATE_SETTINGS = {"max_error_km", "min_picked_share", "density_cell_deg"}
+
+
+@dataclass(frozen=True)
+class Block:
+    """A stretch of the archive. It owns the events whose origin falls in it."""
+
+    start_ns: int
+    end_ns: int
+
+    def __str__(self) -> str:
+        return iso(self.start_ns).replace(":", "")
+
+
+def run(job: Job, settings: EarthquakesSettings) -> Outcome:
+    """Return the catalog of earthquakes, their picks and their density."""
+    locator = _locator(job, settings)
+    names, funnel = None, []
+    if settings.picks:
+        parts, names, notes = _locate_corrected(job, settings, settings.picks, locator)
+    else:
+        parts = _detect(job, settings, locator)
+        counts = sum((part["triggers"] for part in parts), np.zeros(3, int))
+        funnel = list(zip(_TRIGGER_STEPS, counts.tolist(), strict=True))
+        notes = sorted({str(problem) for part in parts for problem in part["problems"]})
+        if filled := listing(sorted(str(name) for part in parts for name in part["filled"])):
+            notes.append(f"constant stretches were taken for gaps in {filled}")
+    if not job.ranks.is_root:
+        return Outcome()
+    events, picks, tests = catalog.to_tables(parts, job.network.stations["id"], settings, names)
+    density = catalog.density(events[events["status"] == catalog.KEPT], settings.density_cell_deg)
+    return Outcome(
+        catalogs={"earthquakes": events, "earthquake_picks": picks, "earthquake_density": density},
+        tables={"earthquakes_picks": picks},
+        funnel=funnel + tests,
+        notes=notes,
+    )
+
+
+def check(job: Job, settings: EarthquakesSettings) -> list[str]:
+    """Open the inputs and describe the search."""
+    volume = _locator(job, settings).volume
+    east, north, _ = volume.high - volume.low
+    lines = [f"search volume {east:.0f} x {north:.0f} km, down to {volume.high[2]:g} km"]
+    if settings.picks:
+        picks, notes = _corrected_picks(job, settings, settings.picks)
+        lines.append(f"{len(picks):,} given picks of {picks['event'].nunique():,} events")
+        return lines + [f"warning: {note}" for note in notes]
+    rate_hz = _processing(job, settings).rate_hz
+    return [*lines, f"{len(_blocks(job.network, rate_hz, 0)):,} blocks of data at {rate_hz:g} Hz"]
+
+
+def _locator(job: Job, settings: EarthquakesSettings) -> Locator:
+    stations, corners = job.network.stations, None
+    if job.grid_settings:
+        corners = job.grid.latitude[[0, 0, -1, -1]], job.grid.longitude[[0, -1, 0, -1]]
+        job.require_near(stations, *corners, "[grid]")
+    return Locator(
+        Volume(job.model, stations, settings.max_depth_km, settings.margin_km, corners),
+        settings.model_error_s,
+        settings.model_error_fraction,
+        settings.outlier_sigmas,
+        settings.prior_depth_km,
+        settings.prior_depth_error_km,
+    )
+
+
+def _search_key(job: Job, settings: EarthquakesSettings) -> object:
+    early = settings.model_dump(exclude=_LATE_SETTINGS)
+    return early, job.model, job.network.stations, job.grid_settings
+
+
+def _processing(job: Job, settings: EarthquakesSettings) -> Processing:
+    network = job.network
+    if len(network.stations) < settings.min_stations:
+        raise SharedInputError(
+            f"earthquakes.min_stations is {settings.min_stations}, "
+            f"but only {listing(network.stations['id'])} have data"
+        )
+    job.ranks.on_root(lambda: network.require_rate(settings.band_hz, "earthquakes.band_hz"))
+    ample_hz = 20 * np.ceil(6 * settings.band_hz[1] / 20)
+    rate_hz = settings.sampling_rate_hz or min(
+        ample_hz, np.ceil(network.index["rate_hz"].max() - 0.01)
+    )
+    return Processing(float(rate_hz), settings.band_hz, settings.zero_phase)
+
+
+def _blocks(network: Network, rate_hz: float, lead_ns: int) -> list[Block]:
+    """Return the blocks that hold data or end within `lead_ns` of some, on a grid from 1970."""
+    fitting = (
+        s for s in _BLOCK_LENGTHS_S if 3 * len(network.stations) * rate_hz * s <= _BLOCK_SAMPLES
+    )
+    length_ns = next(fitting, _BLOCK_LENGTHS_S[-1]) * SECOND_NS
+    start = network.index["start_ns"].clip(lower=network.start_ns).to_numpy()
+    end = network.index["end_ns"].clip(upper=network.end_ns).to_numpy()
+    spans = np.column_stack([start - lead_ns, end - 1])[end > start] // length_ns
+    numbers = {
+        n for first, last in np.unique(spans, axis=0).tolist() for n in range(first, last + 1)
+    }
+    return [Block(n * length_ns, (n + 1) * length_ns) for n in sorted(numbers)]
+
+
+def _detect(job: Job, settings: EarthquakesSettings, locator: Locator) -> list[Arrays]:
+    network, processing = job.network, _processing(job, settings)
+    associator = Associator(locator, settings.min_stations)
+    lead_ns = round(associator.longest_s * SECOND_NS)
+    halo_ns = lead_ns + round((settings.lta_s + 10) * SECOND_NS)
+    study = [instant_ns(time) if time else None for time in (job.data.start, job.data.end)]
+    search_key = _search_key(job, settings), study
+
+    def owned(block: Block) -> tuple[int, int]:
+        first, stop = study[0] or block.start_ns, study[1] or block.end_ns
+        return max(block.start_ns, first), min(block.end_ns, stop)
+
+    def read_span(block: Block) -> tuple[int, int]:
+        first, stop = owned(block)
+        first, stop = first - halo_ns, stop + halo_ns
+        rows = network.index[(network.index["end_ns"] > first) & (network.index["start_ns"] < stop)]
+        return int(max(first, rows["start_ns"].min())), int(min(stop, rows["end_ns"].max()))
+
+    def search(block: Block) -> Arrays:
+        record = network.read(*read_span(block), processing)
+        waveforms = Waveforms(record.data, record.valid, processing.rate_hz, network.in_m_s)
+        found = Detector(waveforms, locator, associator, settings).find()
+        from_s, to_s = ((time_ns - record.start_ns) / SECOND_NS for time_ns in owned(block))
+        events = [event for event in found.events if from_s <= event.hypocentre.origin_s < to_s]
+        steps = found.triggers_s, found.coincident_s, found.with_phase_s
+        return {
+            **catalog.to_records(events, [record.start_ns] * len(events), locator.volume),
+            "triggers": np.array([np.count_nonzero((from_s <= t) & (t < to_s)) for t in steps]),
+            "problems": np.array(record.problems, str),
+            "filled": np.array(record.filled_channels, str),
+        }
+
+    return job.map(
+        "earthquakes/detect",
+        _blocks(network, processing.rate_hz, lead_ns),
+        search,
+        key=lambda block: (search_key, block, network.fingerprint(*read_span(block), processing)),
+    )
+
+
+def _corrected_picks(
+    job: Job, settings: EarthquakesSettings, path: Path
+) -> tuple[pd.DataFrame, list[str]]:
+    stations = job.network.stations
+    return job.ranks.on_root(lambda: read_picks(path, stations, settings.pick_uncertainty_s))
+
+
+def _locate_corrected(
+    job: Job, settings: EarthquakesSettings, path: Path, locator: Locator
+) -> tuple[list[Arrays], list[str], list[str]]:
+    """Return the located parts, the names of their events, and notes."""
+    picks, notes = _corrected_picks(job, settings, path)
+    numbers, names = pd.factorize(picks["event"])
+    chunks = dict(iter(picks.groupby(numbers // _EVENTS_PER_CHECKPOINT)))
+    search_key = _search_key(job, settings)
+
+    def locate(chunk: int) -> Arrays:
+        events, zeros_ns = [], []
+        for _, rows in chunks[chunk].groupby("event", sort=False):
+            arrivals, times_ns, errors_s, snr = (rows[name].to_numpy() for name in rows.columns[1:])
+            zeros_ns.append(int(times_ns.min()))
+            given = Picks(arrivals, (times_ns - zeros_ns[-1]) / SECOND_NS, errors_s, snr)
+            events.append(Event(given, locator.locate(arrivals, given.times_s, errors_s)))
+        return catalog.to_records(events, zeros_ns, locator.volume)
+
+    parts = job.map("earthquakes/locate", list(chunks), locate, lambda n: (search_key, chunks[n]))
+    return parts, list(names), notes

@@ -1,0 +1,112 @@
+"""The volume in which earthquakes are sought, and travel times from anywhere in it."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Floats
+from mpiapp.earth.geometry import LocalFrame, distance_km, geodesic
+from mpiapp.earth.traveltimes import TravelTimes
+from mpiapp.earth.velocity import Phase, VelocityModel
+
+PHASES: tuple[Phase, Phase] = ("P", "S")
+
+_NODES_ACROSS = 31
+_NODE_LEVELS = 10
+_STEP_KM = 0.05
+
+
+class Volume:
+    """A box about the stations. Points are (east, north, depth) in km in `frame`.
+
+    An arrival is numbered 2 x station + phase, with 0 for P and 1 for S.
+    """
+
+    def __init__(
+        self,
+        model: VelocityModel,
+        stations: pd.DataFrame,
+        max_depth_km: float,
+        margin_km: float | None = None,
+        include: tuple[Floats, Floats] | None = None,
+    ) -> None:
+        """`include` holds latitudes and longitudes that the box must cover too."""
+        self.model = model
+        self._sites = stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
+        self._receivers_km = stations["depth_km"].to_numpy(float)
+        self.frame = LocalFrame.around(*self._sites)
+        self.sites_km = np.column_stack([*self.frame.to_km(*self._sites), self._receivers_km])
+        self._network_km = self.sites_km[:, :2].min(axis=0), self.sites_km[:, :2].max(axis=0)
+        low, high = self._network_km
+        margin_km = margin_km or float(np.clip((high - low).max(), 30, 150))
+        low, high = low - margin_km, high + margin_km
+        if include is not None:
+            corners = np.column_stack(self.frame.to_km(*include))
+            low, high = np.minimum(low, corners.min(axis=0)), np.maximum(high, corners.max(axis=0))
+        top_km = float(self._receivers_km.min())
+        self.low = np.array([*low, top_km])
+        self.high = np.array([*high, max(max_depth_km, top_km + 1)])
+
+    @cached_property
+    def _tables(self) -> list[TravelTimes]:
+        top, bottom = self.low[2], self.high[2] + 2 * _STEP_KM
+        depths = top + (bottom - top) * np.linspace(0, 1, 100) ** 1.7
+        reach_km = 1.02 * float(np.hypot(*(self.high - self.low)[:2]))
+        return [TravelTimes(self.model, p, self._receivers_km, depths, reach_km) for p in PHASES]
+
+    def bearings(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return km and azimuth in degrees [point, station] from points to the stations."""
+        latitude, longitude = self.frame.to_degrees(points[:, :1], points[:, 1:2])
+        return geodesic(latitude, longitude, *self._sites)[:2]
+
+    def times(self, points: Floats) -> Floats:
+        """Return seconds [point, arrival]."""
+        return self._look_up(self.bearings(points)[0], points[:, 2])
+
+    def times_and_slopes(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return seconds [point, arrival] and their derivatives [point, arrival, axis] in s/km."""
+        km, depth = self.bearings(points)[0], points[:, 2]
+        here, farther, deeper = self._look_up(
+            np.stack([km, km + _STEP_KM, km]), np.stack([depth, depth, depth + _STEP_KM])
+        )
+        away = points[:, None, :2] - self.sites_km[:, :2]
+        away /= np.maximum(np.hypot(away[..., :1], away[..., 1:]), 1e-9)
+        sideways = (farther - here)[..., None] * away.repeat(2, axis=1)
+        return here, np.concatenate([sideways, (deeper - here)[..., None]], axis=-1) / _STEP_KM
+
+    @cached_property
+    def nodes(self) -> tuple[Floats, Floats, Floats]:
+        """Trial points, their times [node, arrival], and how far off those may be in each cell.
+
+        Nodes lie closest beneath the network, where a step changes the moveout most.
+        """
+        axes = []
+        for axis in range(2):
+            near, far = (ends[axis] for ends in self._network_km)
+            middle, scale = (near + far) / 2, max((far - near) / 2, 2.0)
+            ends = np.arcsinh((np.array([self.low[axis], self.high[axis]]) - middle) / scale)
+            axes.append(middle + scale * np.sinh(np.linspace(ends[0], ends[1], _NODES_ACROSS)))
+        levels = ((np.arange(_NODE_LEVELS) + 0.5) / _NODE_LEVELS) ** 2
+        axes.append(self.low[2] + (self.high[2] - self.low[2]) * levels)
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        times = self.times(points.reshape(-1, 3)).reshape(*points.shape[:3], -1)
+        moveouts = times - times.mean(axis=-1, keepdims=True)
+        slack = np.sqrt(
+            sum((step**2).mean(axis=-1) for step in np.gradient(moveouts, axis=(0, 1, 2)))
+        )
+        return points.reshape(-1, 3), times.reshape(slack.size, -1), 0.5 * slack.ravel()
+
+    @cached_property
+    def crossing_s(self) -> Floats:
+        """The time that S takes from each station to each other."""
+        km = distance_km(self._sites[0][:, None], self._sites[1][:, None], *self._sites)
+        return self._tables[1](km, self._receivers_km)
+
+    def on_edge(self, point: Floats) -> bool:
+        """Return whether a point lies on a side or the floor."""
+        return bool((point >= self.high - 1e-3).any() or (point <= self.low + 1e-3)[:2].any())
+
+    def _look_up(self, km: Floats, depths_km: Floats) -> Floats:
+        times = np.stack([table(km, depths_km) for table in self._tables], axis=-1)
+        return times.reshape(*times.shape[:-2], -1)

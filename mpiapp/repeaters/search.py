@@ -1,0 +1,100 @@
+"""Share the pairs of blocks out over the ranks, with a checkpoint for each."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Arrays
+from mpiapp.io.checkpoints import digest
+from mpiapp.io.dates import to_ns
+from mpiapp.job import Job
+from mpiapp.repeaters.cutting import unpack
+from mpiapp.repeaters.pairs import Block, Comparer, Totals, cartesian_km
+
+_BLOCK_WINDOWS = 16_384
+_BLOCK_EVENTS = 32, 512
+_FEWEST_BLOCKS = 8
+_RULES_OF_READING = {"events", "waveforms", "groups", "band_hz", "max_station_distance_km"}
+
+
+def split_events(count: int, stations: int) -> list[slice]:
+    """Return blocks of consecutive events: small enough for memory, and enough for the ranks.
+
+    Their size is a power of two, so a longer catalog seldom moves their limits.
+    """
+    most = np.clip(min(count / _FEWEST_BLOCKS, _BLOCK_WINDOWS / stations), *_BLOCK_EVENTS)
+    size = 1 << int(np.log2(most))
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+class Search:
+    """Holds two blocks of windows at a time; the others wait on disk. Methods are collective."""
+
+    def __init__(
+        self,
+        job: Job,
+        events: pd.DataFrame,
+        comparer: Comparer,
+        cut: Callable[[pd.DataFrame], Arrays],
+        key: Callable[[pd.DataFrame], str],
+    ) -> None:
+        """`cut` gives the windows of some of the sorted events, and `key` all they depend on."""
+        self._job, self._events, self._comparer, self._cut = job, events, comparer, cut
+        self.blocks = split_events(len(events), len(comparer.layouts))
+        shares = job.ranks.allgather([key(events.iloc[b]) for b in job.ranks.share(self.blocks)])
+        self._keys = [shares[n % len(shares)][n // len(shares)] for n in range(len(self.blocks))]
+        self._rules = digest(
+            comparer.settings.model_dump(exclude=_RULES_OF_READING), comparer.places
+        )
+        self.block = lru_cache(maxsize=2)(self._block)
+
+    def cut_windows(self) -> list[Arrays]:
+        """Cut every block. The root gets, for each, its events' numbers of windows and problems."""
+
+        def summary(number: int) -> Arrays:
+            arrays, rows = self._windows(number), self.blocks[number]
+            counts = np.zeros(rows.stop - rows.start, np.int64)
+            for windows in unpack(arrays).values():
+                counts[windows.event] += 1
+            return {"windows": counts, "problems": arrays["problems"]}
+
+        numbers = range(len(self.blocks))
+        return self._job.map("repeaters/cut", numbers, summary, self._keys.__getitem__)
+
+    def compare_all(self) -> Totals:
+        """Compare every two blocks. The root then adds up the checkpoints, one at a time."""
+        tiles = [(one, two) for two in range(len(self.blocks)) for one in range(two + 1)]
+        for tile in self._job.each("repeaters/pairs", tiles):
+            self._tile(*tile)
+        totals = Totals(self._comparer)
+        for one, two in tiles if self._job.ranks.is_root else ():
+            totals.add(two, self._tile(one, two))
+        return totals
+
+    def _tile(self, one: int, two: int) -> Arrays:
+        def compare() -> Arrays:
+            later = self.block(two)
+            return self._comparer.compare(self.block(one), later)
+
+        key = digest(self._rules, [(self._keys[n], self.blocks[n].start) for n in (one, two)])
+        return self._kept("repeaters/pairs", f"{one}-{two}", key, compare)
+
+    def _block(self, number: int) -> Block:
+        rows = self.blocks[number]
+        events, windows = self._events.iloc[rows], unpack(self._windows(number))
+        return Block(rows.start, to_ns(events["time"]), cartesian_km(events), windows)
+
+    def _windows(self, number: int) -> Arrays:
+        events = self._events.iloc[self.blocks[number]]
+        return self._kept(
+            "repeaters/windows", str(number), self._keys[number], lambda: self._cut(events)
+        )
+
+    def _kept(self, stage: str, name: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
+        result = self._job.checkpoints.load(stage, name, key)
+        if result is None:
+            result = compute()
+            self._job.checkpoints.save(stage, name, key, result)
+        return result
