@@ -59,7 +59,7 @@ def _shade_zones(run: Run, span: Any) -> None:
             color=color,
             alpha=0.18,
             lw=0,
-            zorder=0,
+            zorder=-1,
             label=plain(zone.zone),
         )
 
@@ -67,6 +67,13 @@ def _shade_zones(run: Run, span: Any) -> None:
 def _legend(axes: Any) -> None:
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)
+
+
+def _bars(axes: Any, spans: pd.DataFrame, heights: tuple[float, float], **style: Any) -> None:
+    """Mark spans of time. The edge keeps those that are narrower than a pixel in sight."""
+    start, end = _days(spans["start"]), _days(spans["end"])
+    bars = np.column_stack([start, end - start])
+    axes.broken_barh(bars, heights, lw=0.2, transform=axes.get_xaxis_transform(), **style)
 
 
 def _cloud(axes: Any, x: Floats, y: Floats) -> None:
@@ -108,8 +115,8 @@ def _draw_boxes(axes: Any, table: pd.DataFrame, positions: Any, width: float) ->
 
 
 def _places(run: Run, families: pd.DataFrame) -> Plate:
-    figure, _ = new_figure(1, 1, 4.6)
-    figure.clear()
+    figure, whole = new_figure(height_in=4.6)
+    whole.remove()
     deep = families["depth_km"].notna().any()
     panels = figure.subplot_mosaic([["map", "count"], ["map", "depth" if deep else "count"]])
     families = families.sort_values("density", kind="stable")
@@ -133,13 +140,13 @@ def _places(run: Run, families: pd.DataFrame) -> Plate:
         ax=axes,
         location="bottom",
         label=f"Other families within {radius_km:g} km",
-        ticks=MaxNLocator(integer=True),
+        ticks=MaxNLocator(6, integer=True),
     )
     bins = run.catalogs["activity_distance"]
     axes = panels["count"]
     axes.stairs(bins["families"], [*bins["from_km"], bins["to_km"].iloc[-1]], fill=True)
     axes.set(xlabel=_distance_label(run), ylabel="Families")
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     _shade_zones(run, axes.axvspan)
     _legend(axes)
     if deep:
@@ -157,24 +164,25 @@ def _amplitudes(run: Run) -> Plate:
     figure, panels = new_figure(1, 3 if len(histogram) else 1, 3.0, squeeze=False)
     counts = panels[0, -1]
     counts.stairs(bins["detections"], [*bins["from_km"], bins["to_km"].iloc[-1]], fill=True)
-    counts.set(xlabel=_distance_label(run), ylabel="LFEs")
+    counts.set(xlabel="Distance (km)", ylabel="LFEs")
     _shade_zones(run, counts.axvspan)
     if histogram.empty:
+        counts.set_xlabel(_distance_label(run))
         return Plate("activity_amplitudes", figure, "LFEs against distance. No amplitude is known.")
     unit = run.outcomes["activity"].unit_of("median_amplitude")
     whole, by_distance = panels[0, :2]
     whole.stairs(histogram["count"], [*histogram["low"], histogram["high"].iloc[-1]], fill=True)
     whole.set(xscale="log", yscale="log", xlabel=f"Amplitude ({unit})", ylabel="LFEs")
     whole.tick_params(which="minor", labelbottom=False, labelleft=False)
-    whole.set_xlim(10 ** np.floor(np.log10(whole.get_xlim()[0])), None)
+    decades = np.log10([histogram["low"].iloc[0], histogram["high"].iloc[-1]])
+    whole.set_xlim(10 ** np.floor(decades[0]), 10 ** np.ceil(decades[1]))
+    whole.set_ylim(0.5, max(2 * histogram["count"].max(), 10))
     filled = bins.dropna(subset="amplitude_median")
     if len(filled):
         table = filled[[f"amplitude_{name}" for name in BOX_COLUMNS]].set_axis(BOX_COLUMNS, axis=1)
         width_km = bins["to_km"][0] - bins["from_km"][0]
         _draw_boxes(by_distance, table, filled["from_km"] + width_km / 2, width_km)
-    by_distance.set(
-        xlabel=_distance_label(run), ylabel=f"Amplitude ({unit})", xlim=counts.get_xlim()
-    )
+    by_distance.set(xlabel="Distance (km)", ylabel=f"Amplitude ({unit})", xlim=counts.get_xlim())
     caption = (
         "Amplitudes of all LFEs; their quartiles against distance, with whiskers to 1.5 times the "
         "interquartile range; and the number of LFEs. Zones are shaded."
@@ -191,16 +199,7 @@ def _history(run: Run, events: pd.DataFrame) -> Plate:
     _cloud(axes, shown["day"].to_numpy(), distance_km[shown["family_row"]])
     _shade_zones(run, axes.axhspan)
     if len(tremors := run.tables.get("activity_tremors", pd.DataFrame())):
-        start, end = _days(tremors["start"]), _days(tremors["end"])
-        axes.hlines(
-            np.full(start.size, 0.985),
-            start,
-            end,
-            COLORS["tremor"],
-            lw=5,
-            label="Tremor",
-            transform=axes.get_xaxis_transform(),
-        )
+        _bars(axes, tremors, (0.975, 0.025), color=COLORS["tremor"], label="Tremor")
     axes.set_ylabel(_distance_label(run))
     time_axis(axes)
     _legend(axes)
@@ -218,15 +217,7 @@ def _recurrence(run: Run, events: pd.DataFrame) -> Plate:
         shown = events[belongs[events["family_row"]] & (events["recurrence_s"] > 0)]
         _cloud(axes, shown["day"].to_numpy(), np.log10(shown["recurrence_s"].to_numpy()))
         theirs = episodes[episodes["zone"] == zone]
-        start, end = _days(theirs["start"]), _days(theirs["end"])
-        axes.broken_barh(
-            list(zip(start, end - start, strict=True)),
-            (0, 1),
-            color=COLORS["slow_slip"],
-            alpha=0.2,
-            zorder=0,
-            transform=axes.get_xaxis_transform(),
-        )
+        _bars(axes, theirs, (0, 1), color=COLORS["slow_slip"], alpha=0.2, zorder=-1)
         axes.set(title=f"{plain(zone)}: {len(theirs)} episode(s)", ylabel="Recurrence interval (s)")
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.yaxis.set_major_formatter("$10^{{{x:g}}}$")
@@ -241,7 +232,8 @@ def _recurrence(run: Run, events: pd.DataFrame) -> Plate:
 def _daily(run: Run) -> Plate:
     daily = run.catalogs["activity_daily"]
     known = daily.dropna(subset="stations")
-    figure, panels = new_figure(1 + bool(len(known)), 1, 4.6 if len(known) else 2.8, squeeze=False)
+    shape = (3, 1, 5.4) if len(known) else (1, 1, 2.8)
+    figure, panels = new_figure(*shape, squeeze=False, height_ratios=(2, 1, 2)[: shape[0]])
     axes, days = panels[0, 0], _days(daily["time"])
     edges = np.append(days, days[-1] + 1)
     axes.stairs(daily["detections"], edges, fill=True)
@@ -249,18 +241,19 @@ def _daily(run: Run) -> Plate:
     time_axis(axes)
     if known.empty:
         return Plate("activity_daily", figure, "LFEs on each UTC day.")
-    stations = axes.twinx()
-    stations.stairs(daily["stations"], edges, baseline=None, color=COLORS["station"], lw=0.8)
-    stations.set(ylabel="Working stations", ylim=(0, 1.1 * known["stations"].max() + 0.1))
+    stations, by_stations = panels[1:, 0]
+    stations.sharex(axes)
+    stations.stairs(daily["stations"], edges, fill=True, color=COLORS["rejected"])
+    stations.set_ylabel("Working stations")
     table = boxes(known["detections"].to_numpy(float), known["stations"].to_numpy())
-    _draw_boxes(panels[1, 0], table, table.index, 1)
-    panels[1, 0].set(xlabel="Working stations", ylabel="LFEs a day")
-    panels[1, 0].set_xlim(table.index.min() - 1, table.index.max() + 1)
-    for counted in (panels[1, 0].xaxis, stations.yaxis):
-        counted.set_major_locator(MaxNLocator(integer=True))
+    _draw_boxes(by_stations, table, table.index, 1)
+    by_stations.set(xlabel="Working stations", ylabel="LFEs a day")
+    by_stations.set_xlim(table.index.min() - 1, table.index.max() + 1)
+    by_stations.locator_params(axis="x", integer=True)
+    stations.locator_params(axis="y", integer=True)
     caption = (
-        "LFEs on each UTC day with the working stations (line), and their quartiles for each number "
-        "of stations. Level boxes mean that outages do not shape the catalog."
+        "LFEs and working stations on each UTC day, and the quartiles of the daily count for each "
+        "number of stations. Level boxes mean that outages do not shape the catalog."
     )
     return Plate("activity_daily", figure, caption)
 
@@ -295,7 +288,7 @@ def _migrations(run: Run, events: pd.DataFrame) -> Plate:
     for direction, group in kept.groupby("direction"):
         speeds.hist(group["speed_km_h"], edges, histtype="step", label=direction)
     speeds.set(xscale="log", xlabel="Speed (km/h)", ylabel="Migrations")
-    speeds.yaxis.set_major_locator(MaxNLocator(integer=True))
+    speeds.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     speeds.legend(loc="lower right", bbox_to_anchor=(1, 1))
     caption = "The clearest migration and its neighbours, and the speeds of all migrations."
     return Plate("activity_migrations", figure, caption)

@@ -15,6 +15,7 @@ from mpiapp.activity.streaks import UNITS_PER_NAT, find_streaks
 from mpiapp.arrays import Floats, Ints
 from mpiapp.errors import InputError
 from mpiapp.kernels.threads import thread_map
+from mpiapp.signal.coincidence import grouped_order
 
 COLUMNS = {
     "start_ns": np.int64,
@@ -150,7 +151,7 @@ def _evidence(step: Floats, strip: Ints, n_strips: int, margin: int) -> Ints:
     size = -(-(cell[-1] + 1) // blocks)
     surprise = np.round(UNITS_PER_NAT * np.log(size / (size - np.arange(size)))).astype(np.int8)
     evidence = np.zeros((n_strips, blocks * size + 2 * margin), np.int8)
-    by_strip = np.split(cell[np.argsort(strip, kind="stable")], np.cumsum(np.bincount(strip))[:-1])
+    by_strip = np.split(cell[grouped_order(strip)], np.cumsum(np.bincount(strip))[:-1])
     for row, cells in zip(evidence, by_strip, strict=True):
         counts = convolve1d(
             np.bincount(cells, minlength=blocks * size), _SMOOTHING, mode="constant"
@@ -193,12 +194,13 @@ def _measure(
             break
     km_h = 3600e9 / plot.step_ns
     speed = km_h / abs(slope) if slope else np.inf
-    # Bursts in two separate places make a streak too, but neither half of it moves.
+    # Bursts in separate places can line up too, but as a staircase: most neighbours fire together.
     half = (x.size + 1) // 2
     halves = [_fit_line(x[part], y[part])[0] for part in (slice(half), slice(-half, None))]
+    local = np.median(np.diff(y) / np.diff(x)) if x.size > 1 else 0.0
     if not settings.speed_km_h[0] <= speed <= settings.speed_km_h[1]:
         status = "too slow" if speed < settings.speed_km_h[0] else "too fast or simultaneous"
-    elif not all(0.5 <= part / slope <= 2 for part in halves):
+    elif local / slope < 0.5 or not all(0.5 <= part / slope <= 2 for part in halves):
         status = "speed not steady"
     else:
         status = "kept"

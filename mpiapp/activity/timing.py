@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpiapp.arrays import Arrays, Floats, Ints
+from mpiapp.signal.coincidence import grouped_order
 from mpiapp.signal.runs import true_runs
 
 _STEPS_PER_WINDOW = 8
@@ -14,7 +15,7 @@ def recurrence_s(times_ns: Ints, group: Ints) -> Floats:
 
     The times are sorted.
     """
-    order = np.argsort(group, kind="stable")
+    order = grouped_order(group)
     intervals = np.full(times_ns.size, np.nan)
     same = np.diff(group[order]) == 0
     intervals[order[1:][same]] = np.diff(times_ns[order])[same] / 1e9

@@ -121,7 +121,12 @@ def _join(events: pd.DataFrame, sources: pd.DataFrame, where: str) -> LfeCatalog
     # The last entry serves the row -1 of the families that are not listed.
     row = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[rows][codes]
     times = pd.DatetimeIndex(events["time"]).asi8
-    order = np.lexsort((row, times))
+    order = np.argsort(times)
+    # Sorting only the ties by family is several times quicker than sorting all by both.
+    same = np.diff(times[order]) == 0
+    tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+    ties = np.sort(order[tied])
+    order[tied] = ties[np.lexsort((row[ties], times[ties]))]
     order = order[row[order] >= 0]
     fresh = np.ones(order.size, bool)
     fresh[1:] = (np.diff(times[order]) != 0) | (np.diff(row[order]) != 0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import MaxNLocator
 
 from mpiapp.arrays import Floats
 from mpiapp.io.results import Run
@@ -37,12 +38,19 @@ def _paint(axes: Any, run: Run, name: str, what: str) -> float:
     latitude, longitude = (run.arrays[f"residuals_{name}_{x}"] for x in ("latitude", "longitude"))
     values = _array(run, name, what)
     known = np.abs(values[np.isfinite(values)])
-    limit = max(np.quantile(known, 0.998), 1e-6) if known.size else 1
+    limit = max(np.quantile(known, 0.998), known.max() / 2, 1e-6) if known.size else 1
     mesh = axes.pcolormesh(
         longitude, latitude, values, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
     )
     label = f"{what.capitalize()} {name} ({UNITS[name]})"
-    axes.figure.colorbar(mesh, ax=axes, location="bottom", label=label, extend="both")
+    axes.figure.colorbar(
+        mesh,
+        ax=axes,
+        location="bottom",
+        label=label,
+        extend="both",
+        ticks=MaxNLocator(5, symmetric=True),
+    )
     trench, middle = run.tables["residuals_trench"], float(longitude.mean())
     axes.plot(east_of(trench["longitude"], middle), trench["latitude"], "k", lw=0.7)
     map_axes(axes, latitude.mean())

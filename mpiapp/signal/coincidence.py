@@ -21,10 +21,10 @@ def redundancy(times_ns: Ints, family: Ints, n_families: int, within_s: float) -
         raise ValueError(f"family indices must lie from 0 to {n_families - 1}")
     if within_s < 0:
         raise ValueError("within_s must not be negative")
-    in_time = np.argsort(times_ns, kind="stable")
+    in_time = np.argsort(times_ns)
     times_ns, family = times_ns[in_time], family[in_time]
     slack_ns = round(within_s * 1e9)
-    by_family = np.argsort(family, kind="stable")
+    by_family = grouped_order(family)
     first = np.searchsorted(times_ns, times_ns - slack_ns, "left")[by_family]
     stop = np.searchsorted(times_ns, times_ns + slack_ns, "right")[by_family]
     sizes = np.bincount(family, minlength=n_families)
@@ -38,6 +38,12 @@ def redundancy(times_ns: Ints, family: Ints, n_families: int, within_s: float) -
     matrix = csr_array((shares[:pairs], columns[:pairs], rows), shape=(n_families, n_families))
     matrix.sort_indices()
     return matrix
+
+
+def grouped_order(group: Ints) -> Ints:
+    """Return the stable order of small integers. NumPy sorts 16-bit ones in linear time."""
+    small = np.abs(group).max(initial=0) < 2**15
+    return np.argsort(group.astype(np.int16) if small else group, kind="stable")
 
 
 @kernel

@@ -43,7 +43,7 @@ def distance_from_trench_km(latitude: Floats, longitude: Floats) -> Floats:
 
 def write_trench(path: Path) -> None:
     """Write the trench, a point about every 10 km."""
-    latitude, longitude = _place(0.0, np.linspace(-_HALF_ARC_DEG, _HALF_ARC_DEG, 151))
+    latitude, longitude = place(0.0, np.linspace(-_HALF_ARC_DEG, _HALF_ARC_DEG, 151))
     write_csv(pd.DataFrame({"longitude": longitude, "latitude": latitude}), path)
 
 
@@ -66,7 +66,7 @@ def plant(scene: Scene) -> None:
         write_grid(grid, scene.folder / f"{name}.nc", f"Synthetic {name}")
     random = scene.random("offshore earthquakes")
     km = np.append(random.uniform(5, _SILENT_KM[0], 120), random.uniform(_SILENT_KM[1], 90, 200))
-    latitude, longitude = _place(km, random.uniform(-2, 2, km.size))
+    latitude, longitude = place(km, random.uniform(-2, 2, km.size))
     quakes = pd.DataFrame({"latitude": latitude, "longitude": longitude, "depth_km": 5 + km / 4})
     write_csv(quakes, scene.folder / "offshore_earthquakes.csv")
 
@@ -85,7 +85,8 @@ def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
     return [*scores, Score("silent zone (km from the trench)", planted, found)]
 
 
-def _place(distance_km: Floats | float, arc_deg: Floats | float) -> tuple[Floats, Floats]:
+def place(distance_km: Floats | float, arc_deg: Floats | float) -> tuple[Floats, Floats]:
+    """Return (latitude, longitude) at a distance from the trench and an angle from its middle."""
     metres = 1000 * (_RADIUS_KM - distance_km)
     start = np.broadcast_arrays(_POLE_LONGITUDE, _POLE_LATITUDE, _MIDDLE_DEG + arc_deg, metres)
     longitude, latitude, _ = _WGS84.fwd(*start)
@@ -93,6 +94,6 @@ def _place(distance_km: Floats | float, arc_deg: Floats | float) -> tuple[Floats
 
 
 def _seamount(latitude: Floats, longitude: Floats) -> Floats:
-    summit = _place(_SEAMOUNT["distance_km"], _SEAMOUNT["arc_deg"])
+    summit = place(_SEAMOUNT["distance_km"], _SEAMOUNT["arc_deg"])
     km = geometry.distance_km(*summit, latitude[:, None], longitude)
     return np.exp(-0.5 * (km / _SEAMOUNT["sigma_km"]) ** 2)
