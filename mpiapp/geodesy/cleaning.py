@@ -1,0 +1,128 @@
+"""Take out of a station's positions what is not slow slip. Gaps stay gaps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Floats, Ints
+from mpiapp.earth.geometry import distance_km
+
+YEAR_DAYS = 365.25
+MAD_TO_DEVIATION = 1.4826
+_MEDIAN_DAYS = 15
+_LEVEL_DAYS = 10
+_AFTERSLIP_MIN_DAYS = 30
+
+
+def clean(
+    mm: Floats,
+    step_days: Sequence[int] = (),
+    afterslip: Sequence[tuple[int, float]] = (),
+    seasons: bool = True,
+    outlier_deviations: float = 4.0,
+) -> Floats:
+    """Return positions [component, day] less trend, seasons, steps, afterslip and outliers.
+
+    Days count from the first column. `afterslip` lists (day, time constant) of the terms
+    log(1 + t / tau). The day of a step is dropped: its solution mixes before and after.
+    """
+    mm = mm.copy()
+    steps = np.unique([day for day in step_days if 0 <= day < mm.shape[1]]).astype(int)
+    mm[:, steps] = np.nan
+    # Twice: a steep trend or afterslip hides outliers from the running median.
+    residual = mm
+    for _ in range(2):
+        mm[:, _outliers(residual, steps, outlier_deviations)] = np.nan
+        day = np.flatnonzero(np.isfinite(mm).all(axis=0))
+        residual = np.full(mm.shape, np.nan)
+        if day.size < _MEDIAN_DAYS:
+            return residual
+        terms = _trajectory_terms(day, steps, afterslip, seasons)
+        fit = np.linalg.lstsq(terms, mm[:, day].T, rcond=1e-9)[0]
+        residual[:, day] = mm[:, day] - (terms @ fit).T
+    # The fit levels whole segments, and would leave any slow slip in them as a jump at the step.
+    for split in np.unique(np.searchsorted(day, steps)):
+        if 0 < split < day.size:
+            before, after = day[:split][-_LEVEL_DAYS:], day[split:]
+            after = after[: min(_LEVEL_DAYS, max(np.sum(after < _next(steps, after[0])), 1))]
+            jump = np.median(residual[:, after], axis=1) - np.median(residual[:, before], axis=1)
+            residual[:, after[0] :] -= jump[:, None]
+    return residual - np.nanmean(residual, axis=1, keepdims=True)
+
+
+def daily_scatter_mm(mm: Floats) -> Floats:
+    """Return a robust deviation of one day's position for each series [..., day] that has days."""
+    flat = mm.reshape(-1, mm.shape[-1])
+    changes = [np.abs(np.diff(series[np.isfinite(series)])) for series in flat]
+    medians = [np.median(change) if change.size else 0.0 for change in changes]
+    return MAD_TO_DEVIATION / np.sqrt(2) * np.reshape(medians, mm.shape[:-1])
+
+
+def group_sites(latitude: Floats, longitude: Floats, days: Ints, within_km: float) -> list[Ints]:
+    """Return the stations of each site, the one with most days first; sites in its order."""
+    free = np.ones(days.size, bool)
+    order = np.argsort(-days, kind="stable")
+    sites = []
+    for station in order:
+        if free[station]:
+            km = distance_km(latitude[station], longitude[station], latitude, longitude)
+            sites.append(order[(free & (km <= within_km))[order]])
+            free[sites[-1]] = False
+    return sorted(sites, key=lambda site: site[0])
+
+
+def fill_from_twin(mm: Floats, twin_mm: Floats) -> Floats:
+    """Fill the gaps of a series [component, day] from a twin that is brought to its level."""
+    level, twin_level = _running_median(mm), _running_median(twin_mm)
+    filled = mm.copy()
+    days = np.arange(mm.shape[1])
+    for row in range(len(mm)):
+        shared = np.isfinite(level[row] - twin_level[row])
+        difference = (level[row] - twin_level[row])[shared]
+        shift = np.interp(days, days[shared], difference) if shared.any() else 0.0
+        filled[row] = np.where(np.isnan(mm[row]), twin_mm[row] + shift, mm[row])
+    return filled
+
+
+def without_common_mode(mm: Floats, min_stations: int) -> Floats:
+    """Subtract each day's mean from [station, component, day]; drop days with too few stations."""
+    count = np.isfinite(mm).sum(axis=0)
+    enough = np.where(count >= max(min_stations, 2), count, np.nan)
+    return mm - np.nansum(mm, axis=0) / enough
+
+
+def step_radius_km(magnitude: Floats) -> Floats:
+    """Return how far an earthquake may offset a station: the rule of Nevada's list of steps."""
+    return 10 ** (magnitude / 2 - 0.79)
+
+
+def _next(steps: Ints, day: int) -> float:
+    return min(steps[steps > day], default=np.inf)
+
+
+def _running_median(mm: Floats) -> Floats:
+    return pd.DataFrame(mm.T).rolling(_MEDIAN_DAYS, 1, center=True).median().to_numpy().T
+
+
+def _outliers(mm: Floats, steps: Ints, deviations: float) -> Ints:
+    """Return days far from the running median, which follows ramps and does not cross steps."""
+    level = np.hstack([_running_median(part) for part in np.split(mm, steps, axis=1)])
+    limit = deviations * daily_scatter_mm(mm)[:, None]
+    return np.flatnonzero(((np.abs(mm - level) > limit) & (limit > 0)).any(axis=0))
+
+
+def _trajectory_terms(
+    day: Ints, steps: Ints, afterslip: Sequence[tuple[int, float]], seasons: bool
+) -> Floats:
+    years = (day - day.mean()) / YEAR_DAYS
+    terms = [np.ones(day.size), years]
+    if seasons and day[-1] - day[0] >= 2 * 365 - _MEDIAN_DAYS:
+        terms += [wave(2 * np.pi * k * years) for k in (1, 2) for wave in (np.sin, np.cos)]
+    terms += [day > step for step in steps if day[0] < step < day[-1]]
+    terms += [
+        np.log1p(np.maximum(day - start, 0) / tau)
+        for start, tau in afterslip
+        if np.sum(day > start) >= _AFTERSLIP_MIN_DAYS
+    ]
+    return np.column_stack(terms)

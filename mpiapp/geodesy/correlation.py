@@ -1,0 +1,130 @@
+"""Velocity templates and their weighted correlation with the positions: eqs. 1 to 6."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import correlate1d, maximum_filter1d
+
+from mpiapp.arrays import Bools, Floats, Ints
+
+_PATCHES_AT_ONCE = 256
+
+
+def slip_history(days_from_middle: Any, duration_days: Any) -> Floats:
+    """Return eq. 1, s = (1 - cos(pi t / T)) / 2, with 0 before the event and 1 after."""
+    return (1 + np.sin(np.pi * np.clip(days_from_middle / duration_days, -0.5, 0.5))) / 2
+
+
+def template_velocity(duration_days: int) -> Floats:
+    """Return eq. 2 averaged over each interval between days, with the middle on a day."""
+    half = -(-duration_days // 2)
+    return np.diff(slip_history(np.arange(-half, half + 1), duration_days))
+
+
+@dataclass(frozen=True)
+class Match:
+    """Each series against the template centred on each day, as [station, component, day]."""
+
+    correlation: Floats
+    """Eq. 5 for a template that moves east or north; 0 where the station is not active."""
+    offset_mm: Floats
+    """The template's amplitude that fits the velocities best; 0 likewise."""
+    active: Bools
+    """[station, day]."""
+
+
+def match_template(mm: Floats, template_days: int, min_coverage: float) -> Match:
+    """Correlate the velocities of positions [station, component, day] with the template.
+
+    The change across a gap is spread over the gap. Dropping it would leave the noise of the days
+    at both ends uncancelled, which for one missing day is three times that of a whole window.
+    """
+    template = template_velocity(template_days)
+    correlation, offset = np.zeros((2, *mm.shape), np.float32)
+    active = np.zeros(mm.shape[::2], bool)
+
+    def window_sum(values: Floats, weights: Floats) -> Floats:
+        # Column k of `values` is the change from day k to day k + 1.
+        return correlate1d(values, weights, mode="constant")
+
+    # Some stations at a time, to bound the working copies.
+    for first in range(0, len(mm), 64):
+        rows = slice(first, first + 64)
+        known = np.isfinite(mm[rows]).all(axis=1)
+        velocity = _velocity(mm[rows], known)
+        share = correlate1d(known * 1.0, np.ones(template.size + 1), mode="constant")
+        share /= template.size + 1
+        active[rows] = share >= min_coverage - 1e-9
+        product = window_sum(velocity, template) * active[rows, None]
+        # Spreading lowers the power of the velocities; restore it, or gaps would raise eq. 5.
+        power = window_sum(velocity**2, np.ones(template.size))
+        power /= np.maximum(share, min_coverage)[:, None] ** 2
+        norm = np.sqrt(power * (template @ template))
+        correlation[rows] = product / np.where(norm > 0, norm, np.inf)
+        offset[rows] = product / (template @ template)
+    return Match(correlation, offset, active)
+
+
+def station_weights(offsets: Floats, cut: float) -> Floats:
+    """Return eq. 6's weights with their signs, for offsets [..., station, component]."""
+    largest = np.abs(offsets).max(axis=(-2, -1), keepdims=True)
+    weights = offsets / np.where(largest > 0, largest, np.inf)
+    return np.where(np.abs(weights) > cut, weights, 0).astype(np.float32)
+
+
+def weighted_correlation(weights: Floats, match: Match, min_stations: int) -> Floats:
+    """Return the sum of eq. 6 as [patch, day], over the weights of the active stations.
+
+    It is 1 for a perfect match, and 0 where a patch has too few active stations.
+    """
+    days = match.active.shape[1]
+    total = weights.reshape(len(weights), -1) @ match.correlation.reshape(-1, days)
+    size, active = np.abs(weights).sum(axis=2), match.active.astype(np.float32)
+    enough = (size > 0).astype(np.float32) @ active >= min_stations
+    return np.divide(total, size @ active, out=np.zeros_like(total), where=enough)
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What is kept of the correlation of every patch, by day."""
+
+    correlation: Floats
+    """The highest over the patches."""
+    patch: Ints
+    """The patch that has it."""
+    peaks: Ints
+    """How many patches have a peak above the threshold."""
+    threshold: float
+
+
+def scan(weights: Floats, match: Match, min_stations: int, peak_share: float) -> Scan:
+    """Correlate every patch. A peak is a day with no higher one beside it."""
+    days = match.active.shape[1]
+    best, patch = np.zeros(days, np.float32), np.zeros(days, np.int64)
+    peak_days, peak_values = [], []
+    for first in range(0, len(weights), _PATCHES_AT_ONCE):
+        values = weighted_correlation(
+            weights[first : first + _PATCHES_AT_ONCE], match, min_stations
+        )
+        highest = values.max(axis=0)
+        better = highest > best
+        best[better], patch[better] = highest[better], first + values[:, better].argmax(axis=0)
+        is_peak = (values == maximum_filter1d(values, 3)) & (values > 0)
+        peak_days.append(np.nonzero(is_peak)[1])
+        peak_values.append(values[is_peak])
+    threshold = peak_share * float(best.max())
+    counted = np.concatenate(peak_days)[np.concatenate(peak_values) > threshold]
+    return Scan(best, patch, np.bincount(counted, minlength=days), threshold)
+
+
+def _velocity(mm: Floats, known: Bools) -> Floats:
+    velocity = np.zeros(mm.shape)
+    velocity[..., :-1] = np.diff(mm)
+    days = np.arange(mm.shape[-1])
+    for station in np.flatnonzero(~known.all(axis=1)):
+        have = days[known[station]]
+        for component, series in enumerate(mm[station]):
+            bridged = np.interp(days, have, series[have]) if have.size else 0 * days
+            velocity[station, component, :-1] = np.diff(bridged)
+    return velocity

@@ -1,0 +1,160 @@
+"""The geodesy stage: clean, scan, weigh against surrogates, characterize, and test resolution."""
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Arrays, Floats
+from mpiapp.geodesy import catalog, inputs, resolution
+from mpiapp.geodesy.correlation import match_template, scan, station_weights
+from mpiapp.geodesy.fault import AREA_PATCHES, Fault
+from mpiapp.geodesy.location import Sources
+from mpiapp.geodesy.noise import draw_noise, fit_power_law
+from mpiapp.geodesy.offsets import OffsetNoise
+from mpiapp.geodesy.settings import GeodesySettings
+from mpiapp.geodesy.significance import Scorer
+from mpiapp.io.checkpoints import digest
+from mpiapp.io.dates import DAY_NS, iso
+from mpiapp.io.outcome import Outcome
+from mpiapp.job import Job
+
+_SURROGATES_PER_CHECKPOINT = 25
+_SHORT_RECORD_TEMPLATES = 12
+
+
+def run(job: Job, settings: GeodesySettings) -> Outcome:
+    """Return the slow slip catalog and what its figures need. Collective."""
+    record = inputs.load_record(job, settings)
+    fault = inputs.load_fault(job, settings, record.stations)
+    sources = Sources.build(fault, inputs.load_offsets(job, settings, fault, record.stations))
+    power_law = job.ranks.on_root(lambda: fit_power_law(record.mm))
+    outcome = _search(job, settings, record, sources) if settings.positions else catalog.empty()
+    outcome.notes[:0] = record.notes + _doubts(settings, record, fault)
+    _describe_network(outcome, record, sources, power_law)
+    if settings.resolution:
+        _test_resolution(job, settings, sources, power_law, outcome)
+    return outcome
+
+
+def check(job: Job, settings: GeodesySettings) -> list[str]:
+    """Read the positions and the fault, and say what the run will do. Collective."""
+    record = inputs.load_record(job, settings)
+    fault = inputs.load_fault(job, settings, record.stations)
+    medium = f"layers down to {job.model.depth_km[-1]:g} km" if job.data.velocity_model else ""
+    depths, days = fault.patches.depth_km, record.mm.shape[-1]
+    lines = [
+        f"{len(record.stations)} sites; {len(fault):,} patches at {depths.min():.0f} to "
+        f"{depths.max():.0f} km, in {medium or 'a half-space'}"
+    ]
+    if days:
+        first, last = (iso((record.first_day + day) * DAY_NS)[:10] for day in (0, days - 1))
+        lines.append(f"{first} to {last}, {np.isfinite(record.mm).mean():.0%} complete")
+    if test := settings.resolution:
+        cases = fault.spread(test.locations).size * len(test.magnitudes) * len(test.durations_days)
+        lines.append(f"resolution test: {cases * test.trials:,} trials")
+    return lines + [f"warning: {note}" for note in record.notes + _doubts(settings, record, fault)]
+
+
+def _search(
+    job: Job, settings: GeodesySettings, record: inputs.Record, sources: Sources
+) -> Outcome:
+    template = settings.template_days
+    match = match_template(record.mm, template, settings.min_coverage)
+    noise = OffsetNoise.estimate(match)
+    # Areas of nine patches overlap, so every other row and column loses next to nothing.
+    fault = sources.fault
+    responses = sources.responses[AREA_PATCHES.index(9), fault.spread(max(len(fault) // 4, 100))]
+    scorer = Scorer.build(match, noise, responses, template, settings.min_stations)
+    key = digest(scorer, job.seed)
+
+    def draw(numbers: range) -> Arrays:
+        generators = [job.random("geodesy surrogate", number) for number in numbers]
+        return {"maxima": scorer.surrogate_maxima(generators)}
+
+    every = range(settings.surrogates)
+    batches = [
+        every[k : k + _SURROGATES_PER_CHECKPOINT] for k in every[::_SURROGATES_PER_CHECKPOINT]
+    ]
+    parts = job.map(
+        "geodesy/surrogates",
+        batches,
+        draw,
+        key=lambda numbers: (key, len(numbers)),
+        name=lambda numbers: str(numbers.start),
+    )
+    if not job.ranks.is_root:
+        return Outcome()
+    weights = station_weights(sources.responses[0], settings.station_cut)
+    found = scan(weights, match, settings.min_stations, settings.peak_share)
+    score = np.full(found.peaks.size, np.nan)
+    score[scorer.day] = scorer.score(scorer.offset_mm)
+    maxima = np.concatenate([part["maxima"] for part in parts])
+    outcome = catalog.build(record, sources, noise, found, score, maxima, settings)
+    outcome.arrays["geodesy_active_stations"] = match.active.sum(axis=0)
+    return outcome
+
+
+def _doubts(settings: GeodesySettings, record: inputs.Record, fault: Fault) -> list[str]:
+    notes = []
+    dipping = (fault.patches.dip > 2) & (fault.patches.dip < 80)
+    if dipping.any() and np.sin(np.radians(fault.patches.rake[dipping])).mean() < -0.5:
+        notes.append(
+            "slip_azimuth_deg points down the dip, which is normal faulting; on a megathrust "
+            "the upper plate moves towards the trench"
+        )
+    if len(record.stations) < settings.min_stations:
+        notes.append(f"{len(record.stations)} sites are fewer than min_stations: no detection")
+    if 0 < record.mm.shape[-1] < _SHORT_RECORD_TEMPLATES * settings.template_days:
+        notes.append("the record is too short to tell its noise well: events may be missed")
+    return notes
+
+
+def _describe_network(
+    outcome: Outcome, record: inputs.Record, sources: Sources, power_law: tuple[Floats, Floats]
+) -> None:
+    deviation_mm, index = power_law
+    outcome.tables["geodesy_stations"] = record.stations.assign(
+        days=np.isfinite(record.mm[:, 0]).sum(axis=1),
+        east_noise_mm=deviation_mm[:, 0],
+        north_noise_mm=deviation_mm[:, 1],
+        east_spectral_index=index[:, 0],
+        north_spectral_index=index[:, 1],
+    )
+    outcome.tables["geodesy_patches"] = pd.DataFrame(vars(sources.fault.patches))
+    motion = sources.responses[0].sum(axis=0, dtype=float)
+    outcome.arrays |= {
+        "geodesy_time_ns": catalog.noon_ns(record.first_day + np.arange(record.mm.shape[-1])),
+        "geodesy_positions_mm": record.mm.astype(np.float32),
+        "geodesy_slip_direction": motion / np.maximum(np.hypot(*motion.T), 1e-30)[:, None],
+    }
+
+
+def _test_resolution(
+    job: Job,
+    settings: GeodesySettings,
+    sources: Sources,
+    power_law: tuple[Floats, Floats],
+    outcome: Outcome,
+) -> None:
+    test = settings.resolution
+    assert test
+    if test.noise_mm:
+        shape = power_law[0].shape
+        power_law = np.full(shape, test.noise_mm), np.full(shape, test.spectral_index)
+    sample = draw_noise(*power_law, 100 * settings.template_days, job.random("geodesy noise"))
+    noise = OffsetNoise.estimate(match_template(sample, settings.template_days, 1.0))
+    unrelated = {"false_alarm_rate", "surrogates", "peak_share", "min_patches"}
+    key = digest(sources, power_law, settings.model_dump(exclude=unrelated), job.seed)
+    parts = job.map(
+        "geodesy/resolution",
+        sources.fault.spread(test.locations).tolist(),
+        lambda patch: resolution.run_trials(
+            patch, sources, power_law, noise, settings, job.random("geodesy trials", patch)
+        ),
+        key=lambda _: key,
+    )
+    if job.ranks.is_root:
+        table = resolution.summarize(pd.concat(map(pd.DataFrame, parts), ignore_index=True))
+        patches = sources.fault.patches.take(table["patch"].to_numpy())
+        place = {name: getattr(patches, name) for name in ("latitude", "longitude", "depth_km")}
+        outcome.catalogs["slow_slip_resolution"] = pd.DataFrame(place).join(table).round(4)
+        outcome.funnel.append(("resolution trials", len(table) * test.trials))
