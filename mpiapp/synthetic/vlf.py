@@ -30,8 +30,8 @@ LEAD_S = 40.0
 """How long before the middle of the pulse the waves of `vlf_waves` start."""
 
 _SAMPLING = Sampling(0.4, 80, LEAD_S)
-_WEAK_MAGNITUDE = 2.3
-_SINGLE_MAGNITUDES = (3.0, 3.2, 3.1)
+_WEAK_MAGNITUDE = 2.8
+_SINGLE_MAGNITUDES = (3.2, 3.3, 3.1)
 _TELESEISM = {
     "event": "T1",
     "latitude": -15.0,
@@ -82,10 +82,10 @@ def plant(scene: Scene) -> None:
     # The moment follows the tremor's amplitude, the root of its energy rate.
     log_amplitude = 0.75 * tremors["magnitude"] - 0.5 * np.log10(tremors["duration_s"])
     weak["magnitude"] = _WEAK_MAGNITUDE + (log_amplitude - log_amplitude.mean()) / 1.5
-    # Two fall in tremors, and one in the quiet before the first.
+    # One falls in the quiet before the first tremor, and two in the wake of one.
     singles = weak.iloc[[0, 5, 9]].assign(magnitude=_SINGLE_MAGNITUDES)
     quiet_ns = START_NS + (SLOTS_S["tremor"][0] + 50) * SECOND_NS
-    singles["time"] = from_ns([quiet_ns, *to_ns(singles["time"])[1:]])
+    singles["time"] = from_ns([quiet_ns, *(to_ns(singles["time"])[1:] + 130 * SECOND_NS)])
     singles["during_tremor"] = [False, True, True]
     sources = pd.concat([weak, singles])
     for time_ns, waves in zip(
@@ -145,7 +145,7 @@ def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
         ),
         Score(
             "of them during tremor",
-            str(found["during_tremor"].sum()),
-            str(found["during_tremor_found"].sum()),
+            str(found["during_tremor"].astype(int).sum()),
+            str(found["during_tremor_found"].astype(int).sum()),
         ),
     ]

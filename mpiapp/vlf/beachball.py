@@ -29,13 +29,14 @@ def compressions(tensor: Floats) -> Path:
 
 def draw_balls(axes: Any, x: Any, y: Any, tensors: Floats, color: Any, radius_pt: float) -> None:
     """Draw a beach ball at each place."""
-    for paths, face, edge in (
-        ([Path.unit_circle()], "white", "none"),
-        ([compressions(tensor) for tensor in tensors], color, "none"),
-        ([Path.unit_circle()], "none", "black"),
-    ):
-        balls = axes.scatter(x, y, radius_pt**2, facecolors=face, edgecolors=edge, linewidths=0.5)
-        balls.set(paths=paths, zorder=4)
+    # A white disc, the compressions and the rim for each, so that later balls cover earlier ones.
+    disc, colors = Path.unit_circle(), np.broadcast_to(color, len(tensors))
+    balls = axes.scatter(np.repeat(x, 3), np.repeat(y, 3), radius_pt**2, linewidths=0.5, zorder=4)
+    balls.set(
+        paths=[path for tensor in tensors for path in (disc, compressions(tensor), disc)],
+        facecolors=[face for color in colors for face in ("white", color, "none")],
+        edgecolors=["none", "none", "black"] * len(tensors),
+    )
 
 
 def draw_large_ball(axes: Any, tensor: Floats, others: Floats, color: str) -> None:

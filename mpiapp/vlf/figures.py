@@ -46,8 +46,11 @@ def _map(axes: Any, places: pd.DataFrame, stations: pd.DataFrame | None) -> Floa
     reference = places["longitude"].iloc[0]
     map_axes(axes, places["latitude"].mean(), stations, reference)
     axes.locator_params(axis="x", nbins=3)
-    axes.margins(0.12)
-    return east_of(places["longitude"], reference)
+    east = east_of(places["longitude"], reference)
+    corners = np.column_stack([east, places["latitude"]])
+    room = 0.05 + 0.05 * np.ptp(corners, axis=0).max()
+    axes.update_datalim([corners.min(axis=0) - room, corners.max(axis=0) + room])
+    return east
 
 
 def _inversion(run: Run, source: pd.Series) -> Plate:
@@ -130,7 +133,7 @@ def _trade_off(run: Run, source: pd.Series) -> Plate:
 
 def _mechanisms(run: Run, kept: pd.DataFrame) -> Plate:
     figure, ((balls, sizes), (depths, arrows)) = new_figure(2, 2, height_in=6.6)
-    drawn = kept.iloc[:_BALLS_DRAWN]
+    drawn = kept.iloc[:_BALLS_DRAWN].iloc[::-1]
     colors = np.where(drawn["resolved"], _COLOR, COLORS["rejected"])
     draw_balls(balls, _map(balls, drawn, None), drawn["latitude"], _tensors(drawn), colors, 8)
     balls.set_title("Mechanisms")

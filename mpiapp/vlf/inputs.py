@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mpiapp.arrays import Floats
 from mpiapp.earth.geometry import distance_km
 from mpiapp.earth.layers import Layers
 from mpiapp.errors import InputError
@@ -80,15 +81,17 @@ def surface_km(job: Job) -> float:
     return round(float(job.network.stations["depth_km"].median()), 1)
 
 
+def distances_km(sources: pd.DataFrame, stations: pd.DataFrame) -> Floats:
+    """Return the epicentral distances [source, station]."""
+    latitude, longitude = sources[["latitude", "longitude"]].to_numpy(float).T[..., None]
+    return distance_km(latitude, longitude, stations["latitude"], stations["longitude"])
+
+
 def make_layout(settings: VlfSettings, sources: pd.DataFrame, stations: pd.DataFrame) -> Layout:
     """Return the time axis that reaches the farthest station that any source uses."""
-    km = distance_km(
-        sources["latitude"].to_numpy()[:, None],
-        sources["longitude"].to_numpy()[:, None],
-        stations["latitude"].to_numpy(),
-        stations["longitude"].to_numpy(),
-    )
-    farthest_km = km.max(initial=0, where=km <= settings.max_distance_km)
+    km = distances_km(sources, stations)
+    slant_km = np.hypot(km, [[np.median(depths_km)] for depths_km in sources["depths_km"]])
+    farthest_km = slant_km.max(initial=0, where=km <= settings.max_distance_km)
     rounded_km = float(_DISTANCE_STEP_KM * np.ceil(farthest_km / _DISTANCE_STEP_KM))
     return Layout(settings.rate_hz, settings.band_hz, settings.noise_s, rounded_km)
 
@@ -101,9 +104,10 @@ class Medium:
     key: str
 
 
-def make_medium(job: Job, settings: VlfSettings, layout: Layout, sources: pd.DataFrame) -> Medium:
+def make_medium(job: Job, settings: VlfSettings, sources: pd.DataFrame) -> Medium:
     """Compute the Green's functions for the sources' trial depths. Collective."""
     layers = Layers.from_model(job.model, surface_km(job))
+    layout = make_layout(settings, sources, job.network.stations)
     depths_km = np.unique(np.concatenate(sources["depths_km"].tolist()))
     moved_km = max(OFFSETS_KM.max(), np.sqrt(2) * settings.search.radius_km)
     lattice_km = distance_lattice(layout, layout.farthest_km + moved_km)

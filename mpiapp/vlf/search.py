@@ -38,9 +38,11 @@ class Template:
     plane: mechanism.Plane
     sites: Ints
     distance_km: Floats
+    """[site]: from the hypocentre."""
     moveouts: Ints
     """[site]: the first sample of each window, counted from the middle of the pulse."""
     windows: Floats
+    """[variant, site, sample]: the stack, then any synthetics for places around it."""
 
 
 def spaced_out(solutions: pd.DataFrame, spacing_km: float) -> list[int]:
@@ -55,47 +57,46 @@ def spaced_out(solutions: pd.DataFrame, spacing_km: float) -> list[int]:
     return sorted(chosen)
 
 
+def square_grid(latitude: float, longitude: float, steps: int, step_km: float) -> Floats:
+    """Return [(latitude, longitude), place] for `steps` steps to each side of a place."""
+    offsets_km = step_km * np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1)
+    return np.array(LocalFrame(latitude, longitude).to_degrees(*offsets_km))
+
+
 def cut_windows(
-    verticals: Floats, km: Floats, layout: Layout, template_s: float
+    verticals: Floats, first_sample: int, km: Floats, rate_hz: float, template_s: float
 ) -> tuple[Ints, Floats]:
-    """Return the first samples and windows of stacks [site, sample] around their largest waves."""
-    width = min(round(template_s * layout.rate_hz), verticals.shape[1])
-    firsts = np.round(km / _STRONGEST_WAVE_KM_S * layout.rate_hz).astype(int) - width // 2
-    firsts = np.clip(firsts, layout.start, layout.stop - width)
-    samples = firsts[:, None] - layout.start + np.arange(width)
-    return firsts, np.take_along_axis(verticals, samples, axis=1)
+    """Return the first samples and the windows of [..., site, sample] around the largest waves."""
+    width = min(round(template_s * rate_hz), verticals.shape[-1])
+    starts = np.round(km / _STRONGEST_WAVE_KM_S * rate_hz).astype(int) - width // 2 - first_sample
+    starts = np.clip(starts, 0, verticals.shape[-1] - width)
+    sites = np.arange(km.size)[:, None]
+    return starts + first_sample, verticals[..., sites, starts[:, None] + np.arange(width)]
 
 
 def network_correlation(
-    verticals: Floats, templates: list[Template], device: str = "cpu"
+    verticals: Floats, template: Template, device: str = "cpu"
 ) -> tuple[Floats, Ints]:
-    """Return NCC of Maury et al. (2016), eq. 4, and its number of terms, as [template, sample].
+    """Return NCC of Maury et al. (2016), eq. 4, for the best variant, and its number of terms.
 
     A window that touches a gap, which is NaN, adds no term.
     """
-    count, width = verticals.shape[1], templates[0].windows.shape[1]
-    total, terms = np.zeros((len(templates), count)), np.zeros((len(templates), count), np.int16)
-    for site, trace in enumerate(verticals):
-        places = [
-            (row, i) for row, t in enumerate(templates) for i in np.flatnonzero(t.sites == site)
-        ]
-        if not places:
-            continue
-        windows = np.array([[templates[row].windows[i]] for row, i in places])
-        no_moveout = np.zeros((len(places), 1), int)
-        values = correlate(np.nan_to_num(trace)[None], windows, no_moveout, device)
-        gaps = np.append(0, np.cumsum(np.isnan(trace)))
-        whole = np.flatnonzero(gaps[width:] == gaps[:-width])
-        for (row, i), value in zip(places, values, strict=True):
-            origins = whole - templates[row].moveouts[i]
-            inside = (origins >= 0) & (origins < count)
-            total[row, origins[inside]] += value[whole[inside]]
-            terms[row, origins[inside]] += 1
-    return total, terms
+    count, (variants, _, width) = verticals.shape[1], template.windows.shape
+    total, terms = np.zeros((variants, count), np.float32), np.zeros(count, np.int16)
+    for i, (site, moveout) in enumerate(zip(template.sites, template.moveouts, strict=True)):
+        gaps = np.append(0, np.cumsum(np.isnan(verticals[site])))
+        starts = np.arange(count) + moveout
+        whole = (starts >= 0) & (starts + width <= count)
+        whole[whole] = gaps[starts[whole] + width] == gaps[starts[whole]]
+        if whole.any():
+            trace, windows = np.nan_to_num(verticals[site, None]), template.windows[:, i, None]
+            total += whole * correlate(trace, windows, np.full((variants, 1), moveout), device)
+            terms += whole
+    return total.max(axis=0), terms
 
 
 def detect(total: Floats, terms: Ints, layout: Layout, settings: SearchSettings) -> Arrays:
-    """Return the peaks above the threshold; within a template's length only the best counts.
+    """Return the peaks of NCC [template, sample]; within a template's length only the best counts.
 
     With few stations the threshold rises to stay clear of the scatter that noise gives.
     """
@@ -145,23 +146,20 @@ class SlipSearch:
         self._settings, self._layout, self._margin = settings, synthetics.layout, synthetics.margin
         self._template = template
         steps = int(settings.search.radius_km / settings.search.step_km + 1e-9)
-        offsets = np.mgrid[-steps : steps + 1, -steps : steps + 1] * settings.search.step_km
-        frame = LocalFrame(template.latitude, template.longitude)
-        places = np.column_stack(frame.to_degrees(*offsets.reshape(2, -1)))
-        self._nodes = [(*place, depth_km) for depth_km in template.depths_km for place in places]
+        places = square_grid(template.latitude, template.longitude, steps, settings.search.step_km)
+        self._nodes = [(*place, depth_km) for depth_km in template.depths_km for place in places.T]
         self._planes = trial_planes(template.plane, settings.search)
-        self._tensors = mechanism.double_couple(*self._planes.T)
-        self._coefficients = self._tensors @ np.linalg.pinv(BASIS)
+        self._coefficients = mechanism.double_couple(*self._planes.T) @ np.linalg.pinv(BASIS)
         delay = round(settings.max_delay_s * settings.rate_hz)
         self._lags = np.arange(-delay, delay + 1)
         self._windows = self._layout.windows(template.distance_km)[:, 0]
         sites = stations.iloc[template.sites]
-        self._greens = np.stack(
-            [
-                synthetics.spread(synthetics.of_step(*node, sites)[:, 0], template.duration_s)
-                for node in self._nodes
-            ],
-            axis=1,
+        by_depth = [
+            synthetics.of_step(places[0], places[1], z, sites)[:, :, 0].copy()
+            for z in template.depths_km
+        ]
+        self._greens = synthetics.spread(
+            np.concatenate(by_depth).swapaxes(0, 1), template.duration_s
         )
         masks = inversion.at_lags(self._windows, self._margin, self._lags)
         self._gram = np.stack(

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
 from mpiapp.arrays import Arrays, Floats
+from mpiapp.earth.mechanism import ELEMENTS
 from mpiapp.io.dates import from_ns, to_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.network import Day
@@ -19,6 +20,7 @@ from mpiapp.vlf.inputs import Medium
 from mpiapp.vlf.records import DayRecords
 from mpiapp.vlf.search import SlipSearch, Template
 from mpiapp.vlf.settings import SearchSettings, VlfSettings
+from mpiapp.vlf.synthetics import BASIS, Synthetics
 from mpiapp.vlf.weights import Layout
 
 EVENTS_DRAWN = 12
@@ -42,31 +44,51 @@ def make_templates(
     sources: pd.DataFrame,
     channels: pd.DataFrame,
     stacks: Floats,
-    layout: Layout,
+    stations: pd.DataFrame,
+    synthetics: Synthetics,
     settings: SearchSettings,
 ) -> list[Template]:
     """Return the templates: kept stacks with enough vertical components, one for each cluster."""
     verticals = dict(iter(channels[channels["component"] == "Z"].groupby("source")))
     enough = [len(verticals.get(name, ())) >= settings.min_stations for name in solutions["source"]]
-    kept = solutions[(solutions["status"] == "kept") & enough]
-    templates = []
+    kept = solutions[(solutions["status"] == "kept") & np.array(enough)]
+    layout, templates = synthetics.layout, []
     for row in search.spaced_out(kept, settings.template_spacing_km):
         solution, used = solutions.loc[row], verticals[solutions["source"][row]]
-        sites, km = used["site"].to_numpy(), used["distance_km"].to_numpy()
-        firsts, windows = search.cut_windows(stacks[row, sites, 0], km, layout, settings.template_s)
+        sites, depths_km = used["site"].to_numpy(), sources["depths_km"][row]
+        km = np.hypot(used["distance_km"].to_numpy(), np.median(depths_km))
+        delay = round(solution["delay_s"] * layout.rate_hz)
+        variants = layout.split(stacks[row, sites, 0])[1][None]
+        if settings.modelled_templates:
+            modelled = _modelled(solution, stations.iloc[sites], synthetics, settings.radius_km)
+            samples = synthetics.margin - delay + np.arange(variants.shape[-1])
+            variants = np.concatenate([variants, modelled[..., samples]])
+        moveouts, windows = search.cut_windows(
+            variants, layout.signal_start - delay, km, layout.rate_hz, settings.template_s
+        )
         templates.append(
             Template(
                 *solution[["source", "latitude", "longitude"]],
-                depths_km=sources["depths_km"][row],
+                depths_km=depths_km,
                 duration_s=solution["duration_s"],
                 plane=tuple(solution[["strike", "dip", "rake"]]),
                 sites=sites,
                 distance_km=km,
-                moveouts=firsts - round(solution["delay_s"] * layout.rate_hz),
+                moveouts=moveouts,
                 windows=windows,
             )
         )
     return templates
+
+
+def _modelled(
+    solution: pd.Series, stations: pd.DataFrame, synthetics: Synthetics, radius_km: float
+) -> Floats:
+    """Return the verticals [place, site, sample] of a stack's source, at nine places around it."""
+    places = search.square_grid(solution["latitude"], solution["longitude"], 1, 0.6 * radius_km)
+    greens = synthetics.of_step(places[0], places[1], solution["depth_km"], stations)[:, :, 0]
+    coefficients = solution[list(ELEMENTS)].to_numpy(float) @ np.linalg.pinv(BASIS)
+    return synthetics.spread(coefficients @ greens, solution["duration_s"])
 
 
 def find_events(
@@ -75,13 +97,16 @@ def find_events(
     """Return, on the root, every detection with its fitted source, and notes. Collective."""
     layout, clock = medium.synthetics.layout, Clock(settings.rate_hz)
     # What only labels the detections afterwards is no part of the keys.
-    labelling = {"search": {"teleseisms", "tremor_within_s", "tremor_within_km"}}
-    key = settings.model_dump(exclude=labelling), medium.key
+    search_key = settings.search.model_dump(
+        exclude={"teleseisms", "tremor_within_s", "tremor_within_km"}
+    )
+    key = settings.model_dump(exclude={"tremors", "stack", "search"}), search_key, medium.key
 
     def scan(day: Day) -> Arrays:
         stretch = records.read(day)
-        sums = search.network_correlation(stretch.data[:, 0], templates, job.device)
-        found = search.detect(*sums, layout, settings.search)
+        sums = [search.network_correlation(stretch.data[:, 0], t, job.device) for t in templates]
+        total, terms = map(np.array, zip(*sums, strict=True))
+        found = search.detect(total, terms, layout, settings.search)
         found["sample"] += stretch.first_sample
         times_ns = clock.time_ns(found["sample"])
         own = (times_ns >= day.start_ns) & (times_ns < day.end_ns)

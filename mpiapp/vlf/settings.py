@@ -64,6 +64,8 @@ class SearchSettings(Section):
     """Length of the templates."""
     template_spacing_km: NonNegativeFloat = 30.0
     """Of stacks closer than this, only the one with the best fit is a template."""
+    modelled_templates: bool = True
+    """Also scan with each template's fitted source, moved to nine places within `radius_km`."""
     threshold: Annotated[float, Field(gt=0, le=1)] = 0.5
     """Least mean correlation over the vertical channels. It rises where few are live."""
     min_stations: PositiveInt = 3

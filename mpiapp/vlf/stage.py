@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats
-from mpiapp.earth.geometry import distance_km
+from mpiapp.arrays import Arrays, Bools, Floats
 from mpiapp.earth.greens import require_buried
 from mpiapp.earth.layers import Layers
 from mpiapp.errors import InputError
-from mpiapp.io.dates import iso, to_ns
+from mpiapp.io.checkpoints import digest
+from mpiapp.io.dates import SECOND_NS, iso, to_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.outcome import Outcome
 from mpiapp.job import Job
@@ -19,9 +19,9 @@ from mpiapp.vlf import catalog, inputs, search_stage, stack_stage, tensors
 from mpiapp.vlf.inputs import Medium
 from mpiapp.vlf.records import DayRecords, Stretch, nearest_samples
 from mpiapp.vlf.settings import VlfSettings
-from mpiapp.vlf.weights import Layout
 
 _USUAL_EVENT_M_S = 3e-8
+_LATEST_RECORD_NS = 120 * SECOND_NS
 
 
 def run(job: Job, settings: VlfSettings) -> Outcome:
@@ -36,8 +36,8 @@ def check(job: Job, settings: VlfSettings) -> list[str]:
     lines = ["stacks at the kept tremors of [tremor]"]
     if settings.events:
         events = _events(job, settings)
-        recorded = stack_stage.recorded_tremors(events, job.network.days())
-        lines = [f"{len(events):,} events to invert, {len(recorded):,} of them within the data"]
+        recorded = _stations_of(job, settings, events).any(axis=1).sum()
+        lines = [f"{len(events):,} events to invert, {recorded:,} of them within the data"]
     elif settings.tremors:
         tremors, points = _points(job, settings)
         full = (points["tremors"] >= settings.stack.min_tremors).sum()
@@ -84,14 +84,11 @@ def _require_near(job: Job, table: pd.DataFrame, origin: object) -> None:
         job.require_near(job.network.stations, table["latitude"], table["longitude"], what)
 
 
-def _prepare(job: Job, settings: VlfSettings, sources: pd.DataFrame) -> tuple[Layout, Medium]:
-    """Add each source's trial depths, and compute the Green's functions."""
+def _add_trial_depths(job: Job, settings: VlfSettings, sources: pd.DataFrame) -> None:
     surface_km = inputs.surface_km(job)
     sources["depths_km"] = [
         inputs.trial_depths(settings, depth_km, surface_km) for depth_km in sources["depth_km"]
     ]
-    layout = inputs.make_layout(settings, sources, job.network.stations)
-    return layout, inputs.make_medium(job, settings, layout, sources)
 
 
 def _invert(
@@ -126,7 +123,7 @@ def _invert(
         range(len(sources)),
         invert,
         lambda row: (key, places[row], names[row], data_key(row)),
-        lambda row: str(names[row])[:60],
+        lambda row: digest(names[row]),
     )
     if not job.ranks.is_root:
         return Outcome()
@@ -141,37 +138,56 @@ def _invert(
     return outcome
 
 
+def _stations_of(job: Job, settings: VlfSettings, events: pd.DataFrame) -> Bools:
+    """Return [event, station]: those within reach, and none for an event outside the study."""
+    network, times_ns = job.network, to_ns(events["time"])
+    # Records that were cut for an event may start after its origin.
+    during = (times_ns >= network.start_ns - _LATEST_RECORD_NS) & (times_ns < network.end_ns)
+    near = inputs.distances_km(events, network.stations) <= settings.max_distance_km
+    return near & during[:, None]
+
+
 def _invert_events(job: Job, settings: VlfSettings) -> Outcome:
     events, network = _events(job, settings), job.network
-    if events.empty:
-        return _finish(job, catalog.tabulate(events, [], network.stations, None), [("events", 0)])
-    layout, medium = _prepare(job, settings, events)
-    processing, clock = inputs.processing(settings), Clock(settings.rate_hz)
-    times_ns = to_ns(events["time"])
+    near = _stations_of(job, settings, events)
+    if near.any():
+        outcome = _invert_origins(job, settings, events, near)
+    else:
+        nothing = {"status": np.array(tensors.TOO_FEW)}
+        outcome = catalog.tabulate(events, [nothing] * len(events), network.stations, None)
+    if job.ranks.is_root and (
+        missed := int((outcome.catalogs["moment_tensors"]["status"] == tensors.TOO_FEW).sum())
+    ):
+        outcome.notes.append(
+            f"{missed:,} event(s) lack usable records within vlf.max_distance_km; the archive "
+            f"runs from {iso(network.start_ns)} to {iso(network.end_ns)}"
+        )
+    return _finish(job, outcome, [("events", len(events))])
+
+
+def _invert_origins(job: Job, settings: VlfSettings, events: pd.DataFrame, near: Bools) -> Outcome:
+    _add_trial_depths(job, settings, events)
+    medium = inputs.make_medium(job, settings, events[near.any(axis=1)])
+    layout, processing = medium.synthetics.layout, inputs.processing(settings)
+    clock, times_ns = Clock(settings.rate_hz), to_ns(events["time"])
     samples = nearest_samples(times_ns, settings.rate_hz)
-    spans_ns = clock.time_ns(samples[:, None] + [layout.start, layout.stop]).tolist()
+    spans_ns = clock.time_ns(samples[:, None] + [layout.start, layout.stop])
 
     def read(row: int) -> Stretch:
-        place = events.loc[row, ["latitude", "longitude"]]
-        km = distance_km(*place, network.stations["latitude"], network.stations["longitude"])
-        near = np.flatnonzero(km <= settings.max_distance_km)
-        stretch = Stretch.from_record(network.read(*spans_ns[row], processing, near.tolist()))
-        data = np.full((km.size, *stretch.data.shape[1:]), np.nan)
-        data[near] = stretch.data
+        (start_ns, end_ns), sites = spans_ns[row].tolist(), np.flatnonzero(near[row]).tolist()
+        stretch = Stretch.from_record(job.network.read(start_ns, end_ns, processing, sites))
+        data = np.full((near.shape[1], *stretch.data.shape[1:]), np.nan)
+        data[sites] = stretch.data
         return Stretch(stretch.first_sample, data, stretch.notes)
 
-    outcome = _invert(
-        job, settings, events, medium, read, lambda i: network.fingerprint(*spans_ns[i], processing)
-    )
+    def data_key(row: int) -> object:
+        start_ns, end_ns = spans_ns[row].tolist()
+        return near[row], job.network.fingerprint(start_ns, end_ns, processing)
+
+    outcome = _invert(job, settings, events, medium, read, data_key)
     if job.ranks.is_root:
-        found = outcome.catalogs["moment_tensors"]
-        found["delay_s"] += (clock.time_ns(samples) - times_ns) / 1e9
-        if missed := int(found["variance_reduction"].isna().sum()):
-            outcome.notes.append(
-                f"{missed:,} events lack usable records within vlf.max_distance_km; the archive "
-                f"runs from {iso(network.start_ns)} to {iso(network.end_ns)}"
-            )
-    return _finish(job, outcome, [("events", len(events))])
+        outcome.catalogs["moment_tensors"]["delay_s"] += (clock.time_ns(samples) - times_ns) / 1e9
+    return outcome
 
 
 def _invert_stacks(job: Job, settings: VlfSettings) -> Outcome:
@@ -191,7 +207,9 @@ def _invert_stacks(job: Job, settings: VlfSettings) -> Outcome:
             f"and vlf.stack.min_tremors is {settings.stack.min_tremors}"
         )
         return _finish(job, outcome, funnel)
-    layout, medium = _prepare(job, settings, sources)
+    _add_trial_depths(job, settings, sources)
+    medium = inputs.make_medium(job, settings, sources)
+    layout = medium.synthetics.layout
     samples = max(-layout.start, layout.stop + search_stage.samples_after(layout))
     halo_s = samples / settings.rate_hz + 2 * settings.search.template_s
     records = DayRecords(job, inputs.processing(settings), halo_s)
@@ -230,7 +248,9 @@ def _search(
         if (channels := outcome.tables.get("vlf_channels")) is None:
             return []
         solutions = outcome.catalogs["moment_tensors"]
-        return search_stage.make_templates(solutions, sources, channels, stacks, layout, search)
+        return search_stage.make_templates(
+            solutions, sources, channels, stacks, job.network.stations, medium.synthetics, search
+        )
 
     templates = job.ranks.on_root(choose)
     outcome.funnel.append(("templates", len(templates)))

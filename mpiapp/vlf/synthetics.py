@@ -105,14 +105,18 @@ class Synthetics:
         return cls(layout, margin, pulse, splines)
 
     def of_step(
-        self, latitude: float, longitude: float, depth_km: float, stations: pd.DataFrame
+        self, latitude: Any, longitude: Any, depth_km: float, stations: pd.DataFrame
     ) -> Floats:
-        """Return velocity [station, ZNE, basis tensor, sample] for a step in moment."""
+        """Return velocity [..., station, ZNE, basis tensor, sample] for a step in moment."""
         km, azimuth, back_azimuth = geodesic(
-            latitude, longitude, stations["latitude"], stations["longitude"]
+            np.expand_dims(latitude, -1),
+            np.expand_dims(longitude, -1),
+            stations["latitude"],
+            stations["longitude"],
         )
-        paths = Greens(self.layout.rate_hz, np.zeros(km.size), self.splines[depth_km](km))
-        return paths.zne(BASIS[:, None], azimuth, back_azimuth).transpose(1, 2, 0, 3)
+        paths = Greens(self.layout.rate_hz, np.zeros(km.size), self.splines[depth_km](km.ravel()))
+        waves = paths.zne(BASIS[:, None], azimuth.ravel(), back_azimuth.ravel())
+        return waves.transpose(1, 2, 0, 3).reshape(*km.shape, 3, len(BASIS), -1)
 
     def spread(self, waveforms: Floats, duration_s: float) -> Floats:
         """Return waveforms [..., sample] for the same moment released over a duration."""

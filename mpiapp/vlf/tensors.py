@@ -18,6 +18,7 @@ from mpiapp.vlf.weights import sample_weights
 OFFSETS_KM = np.arange(-20.0, 21.0, 5.0)
 """Where the epicentre is moved to, across the network's long axis, to show the trade-off."""
 DRAWS_KEPT = 100
+TOO_FEW = "too few usable components"
 
 _LEAST_COMPONENTS = 3
 _MOST_CHANCE = 1e-4
@@ -57,11 +58,15 @@ def invert(
     near = np.flatnonzero(km <= settings.max_distance_km)
     records, stations = records[near], stations.iloc[near]
     weights = sample_weights(
-        records, km[near], layout, settings.max_noise_ratio, strong=not source.is_stack
+        records,
+        np.hypot(km[near], np.median(source.depths_km)),
+        layout,
+        settings.max_noise_ratio,
+        strong=not source.is_stack,
     )
     used = site, component = np.nonzero(weights.any(axis=-1))
     if site.size < _LEAST_COMPONENTS:
-        return _arrays(components=site.size, status="too few usable components")
+        return _arrays(components=site.size, status=TOO_FEW)
     signal, weights = layout.split(records)[1][used], weights[used]
     max_delay = round(settings.max_delay_s * rate_hz)
     max_shift = 0 if source.is_stack else round(settings.max_shift_s * rate_hz)
@@ -103,7 +108,9 @@ def invert(
         and depth_km in (source.depths_km[0], source.depths_km[-1]),
         "the delay is at max_delay_s": 0 < max_delay == abs(fit.delay),
     }
-    chance = inversion.chance_in_noise(reductions[best], freedom, 5)
+    # Delay, depth, duration and the stations' shifts fit noise as the five coefficients do.
+    unknowns = 5 + 3 + (np.unique(site).size if max_shift else 0)
+    chance = inversion.chance_in_noise(reductions[best], freedom, unknowns)
     faults = {
         "no better than a fit to noise": chance > _MOST_CHANCE,
         "variance reduction too low": reductions[best] < settings.min_variance_reduction,

@@ -12,7 +12,7 @@ from mpiapp.arrays import Bools, Floats
 
 _FASTEST_KM_S = 8.0
 _SLOWEST_KM_S = 2.5
-_LEAST_SHARE_OF_WINDOW = 0.8
+_LEAST_SHARE_OF_WINDOW = 0.6
 _DEAD_RATIO = 30.0
 _MODEL_ERROR = 0.3
 
@@ -27,7 +27,7 @@ class Layout:
     farthest_km: float
 
     def window_s(self, distance_km: Floats) -> tuple[Floats, Floats]:
-        """Return when the band-passed waves begin and end at some distances."""
+        """Return when the band-passed waves begin and end at some hypocentral distances."""
         low, high = self.band_hz
         return distance_km / _FASTEST_KM_S - 1.5 / high, distance_km / _SLOWEST_KM_S + 1 / low
 
