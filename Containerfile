@@ -12,7 +12,7 @@ RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
         ca-certificates libgomp1 openmpi-bin python3-h5py python3-h5py-mpi python3-mpi4py \
         python3-venv \
-    && rm -rf /var/lib/apt/lists/* \
+    && apt-get clean && rm -rf /var/lib/apt/lists/* \
     && python3 -m venv --system-site-packages /opt/mpiapp
 
 # Apptainer mounts the user's home, whose Python packages must not replace the image's.

@@ -29,13 +29,16 @@ run_job() {
 }
 
 run_step() {
-    local python=("$PYTHON") options=()
+    local python=("$PYTHON") options=() session
     if [[ -n $IMAGE ]]; then
         if [[ ! -e $IMAGE ]]; then
             echo "error: IMAGE $IMAGE does not exist; build it, or set IMAGE= and PYTHON" >&2
             return 2
         fi
         read -ra options <<<"$APPTAINER_OPTIONS"
+        # Slurm keeps MPI's session under its TmpFS. Open MPI crashes if it cannot see it.
+        session=$(scontrol show config | sed -n 's/^TmpFS *= *//p' | sed 's|/[^/]*%.*||')
+        [[ $session == /tmp || ! -d $session ]] || options+=(--bind "$session")
         python=(apptainer exec "${options[@]}" "$IMAGE" python)
     fi
     # Some versions of srun do not inherit --cpus-per-task. --wait ends ranks that the others have

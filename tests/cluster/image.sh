@@ -53,6 +53,8 @@ build_sif() {
         --build-arg "BASE=$BASE_IMAGE" --volume "$CACHE/pip:/root/.config/pip:ro" \
         --volume "$bundle:/run/host-ca.crt:ro" .
     "${BUILDAH[@]}" push --quiet --disable-compression mpiapp "oci-archive:$1.tar"
-    apptainer --quiet build --disable-cache --force "$1" "oci-archive:$1.tar"
+    # Left uncompressed, which saves minutes.
+    apptainer --quiet build --disable-cache --force --mksquashfs-args "-noD -noF" \
+        "$1" "oci-archive:$1.tar"
     rm "$1.tar"
 }

@@ -72,4 +72,4 @@ class BatchJob:
 
 
 def wait_for_a_searched_day(folder):
-    wait_until(lambda: any((folder / "work" / "lfe").rglob("[!.]*.npz")))
+    wait_until(lambda: any((folder / "work" / "lfe" / "beam").glob("*.npz")))

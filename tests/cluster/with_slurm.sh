@@ -11,6 +11,7 @@ if (($$ != 1)); then
     exec unshare --net --pid --uts --mount-proc --fork --kill-child bash "$0" "$@"
 fi
 trap 'exit 130' INT TERM
+ulimit -c 0
 
 ip link set lo up
 # Slurm resolves no address on a machine that has 127.0.0.1 alone.
