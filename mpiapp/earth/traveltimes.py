@@ -19,7 +19,7 @@ from mpiapp.kernels.threads import thread_map
 _DISTANCES = 400
 _RAYS = 200
 _SPEED_STEP = 0.004
-_THICKEST_LAYER_KM = 4.0
+_THICKEST_LAYER_KM = 1.5
 
 
 class TravelTimes:

@@ -242,7 +242,8 @@ class Network:
             epoch = max(
                 self._epochs(codes, start_ns, end_ns), key=lambda e: e.start_ns, default=Epoch()
             )
-            if not raw or component in components:
+            # A sample or two often spill over the end of an epoch.
+            if sum(piece.samples.size for piece in raw) < 3 or component in components:
                 continue
             if self.in_m_s and processing.band_hz and not epoch.response_key:
                 record.problems.append(

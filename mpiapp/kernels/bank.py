@@ -39,7 +39,7 @@ class Bank(NamedTuple):
 
 @dataclass
 class Peaks:
-    """Local maxima of the score: the correlation sum over the root of the number of live channels."""
+    """Local maxima of the score: the correlation sum over the root of the live channels."""
 
     template: Ints
     sample: Ints

@@ -67,7 +67,7 @@ def _stretches_to_lanes(samples: Floats, hop: int, line: Floats, points: Floats)
     peak = np.int32(0)
     for i in range(used):
         peak = max(peak, np.int32(magnitudes[i] & 0x7FFFFFFF))
-    scale = np.float32(2.0 ** (127 - min(max(peak >> 23, 1), 253)))
+    scale = np.float32(2.0 ** (127 - min(max(int(peak) >> 23, 1), 253)))
     for i in range(used):
         line[i] = samples[i] * scale
     line[used:] = 0
@@ -119,7 +119,7 @@ def prepare_channel(
     table: Floats,
     order: Ints,
 ) -> None:
-    """Fill one channel of a block from `samples` and `live` (by window start), both from its start on."""
+    """Fill one channel of a block; `samples` and `live` begin where the block does."""
     hop = order.size - width + 1
     live = live[: POINT * hop]
     alive = _count(live)

@@ -1,7 +1,7 @@
 """The matched filter on the CPU: block after block, with peaks and RMS taken on the fly."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,23 @@ _TOP = 1.0 + 1e-6
 _SQUARES, _SAMPLES, _HIGHEST_FLOOR, _BEFORE_LAST, _LAST = range(5)
 
 
+class _Task(NamedTuple):
+    """One thread's templates for one block, with its own scratch space."""
+
+    templates: Ints
+    start: int
+    data: Floats
+    block: Block
+    bank: Bank
+    spectra: Floats
+    table: Floats
+    carried: Floats
+    """[template, sample]: the partial sums that reach into the next block."""
+    work: Floats
+    lane_sums: Floats
+    """A row for each template of a group, and two more for one line at a time."""
+
+
 def fft_length(width: int) -> int:
     """Return the transform's length for templates of `width` samples."""
     length = 1024
@@ -41,10 +58,7 @@ def bytes_per_template(bank: Bank) -> int:
 def sums(data: Floats, live: Bools, bank: Bank, out: Floats) -> None:
     """Fill `out` [template, sample] with the sum of the correlations of the live windows."""
 
-    def copy(lines: tuple[Any, ...], first: int, stop: int) -> None:
-        _copy_sums(*lines, first, stop, out)
-
-    _scan(data, live, bank, copy)
+    _scan(data, live, bank, lambda task: _copy_sums(task, out))
 
 
 def peaks(data: Floats, live: Bools, bank: Bank, floor: float, min_channels: int) -> Peaks:
@@ -69,16 +83,14 @@ def _held_peaks(
     state = np.zeros((len(bank.windows), 5))
     found = [np.empty((0, 4))]
 
-    def pick(lines: tuple[Any, ...], first: int, stop: int) -> None:
-        found.append(_pick_peaks(*lines, first, stop, live, min_channels, floor, known_rms, state))
+    def pick(task: _Task) -> None:
+        found.append(_pick_peaks(task, live, min_channels, floor, known_rms, state))
 
     _scan(data, live, bank, pick)
     return np.concatenate(found), state
 
 
-def _scan(
-    data: Floats, live: Bools, bank: Bank, consume: Callable[[tuple[Any, ...], int, int], None]
-) -> None:
+def _scan(data: Floats, live: Bools, bank: Bank, consume: Callable[[_Task], None]) -> None:
     """Prepare each block once, and hand it to `consume` with each thread's range of templates."""
     count, slots, width = bank.windows.shape
     length = fft_length(width)
@@ -114,8 +126,21 @@ def _scan(
             )
 
     def correlate(thread: int) -> None:
-        shared = data, start, block, bank, spectra, table, carried, sequence
-        consume((shared, scratch[thread, 0], lane_sums[thread]), *template_ranges[thread])
+        templates = sequence[slice(*template_ranges[thread])]
+        consume(
+            _Task(
+                templates,
+                start,
+                data,
+                block,
+                bank,
+                spectra,
+                table,
+                carried,
+                scratch[thread, 0],
+                lane_sums[thread],
+            )
+        )
 
     thread_map(transform_templates, range(len(template_ranges)))
     for start in range(0, data.shape[1] + reach + 1, POINT * hop):  # noqa: B007
@@ -124,19 +149,23 @@ def _scan(
 
 
 @kernel
-def _sum_group(shared: Any, work: Floats, lane_sums: Floats, first: int, stop: int) -> None:
+def _sum_group(task: _Task, group: Ints) -> None:
     """Sum the channels of a group of templates, in lanes, each delayed to the latest window."""
-    _, _, block, bank, spectra, table, _, sequence = shared
-    for member in range(stop - first):
-        lane_sums[member].fill(0)
+    block, bank = task.block, task.bank
+    for member in range(group.size):
+        task.lane_sums[member].fill(0)
     for slot in range(bank.channels.shape[1]):
-        for member in range(stop - first):
-            template = sequence[first + member]
+        for member in range(group.size):
+            template = group[member]
             channel = bank.channels[template, slot]
             if channel >= 0 and block.weak_count[channel] >= 0:
                 delay = _reach(bank.moveouts[template]) - bank.moveouts[template, slot]
-                fft.begin_product(block.spectra[channel], spectra[template, slot], work, table)
-                fft.finish_into(work, table, block.scales[channel], lane_sums[member], delay)
+                fft.begin_product(
+                    block.spectra[channel], task.spectra[template, slot], task.work, task.table
+                )
+                fft.finish_into(
+                    task.work, task.table, block.scales[channel], task.lane_sums[member], delay
+                )
 
 
 @kernel
@@ -148,10 +177,10 @@ def _reach(moveouts: Ints) -> int:
 
 
 @kernel
-def _finish_line(shared: Any, lane_sums: Floats, member: int, template: int) -> tuple[Floats, int]:
-    """Return a template's finished sums for this block in time order, and the first one's sample."""
-    data, start, block, bank, spectra, _, carried, _ = shared
-    hop = spectra.shape[2] // 2 - bank.windows.shape[2] + 1
+def _finish_line(task: _Task, member: int, template: int) -> tuple[Floats, int]:
+    """Return a template's finished sums for this block in time order, and their first sample."""
+    block, bank, carried, lane_sums = task.block, task.bank, task.carried, task.lane_sums
+    hop = task.spectra.shape[2] // 2 - bank.windows.shape[2] + 1
     reach = _reach(bank.moveouts[template])
     line = lane_sums[_GROUP]
     line.fill(0)
@@ -163,24 +192,22 @@ def _finish_line(shared: Any, lane_sums: Floats, member: int, template: int) -> 
         for i in range(block.weak_count[channel] if channel >= 0 else 0):
             at = block.weak[channel, i]
             value = blocks.direct_correlation(
-                data[channel, start + at :], bank.windows[template, slot]
+                task.data[channel, task.start + at :], bank.windows[template, slot]
             )
             line[at + reach - bank.moveouts[template, slot]] += value
     for i in range(reach):
         carried[template, i] = line[POINT * hop + i]
-    return line[: POINT * hop], start - reach
+    return line[: POINT * hop], task.start - reach
 
 
 @kernel
-def _copy_sums(
-    shared: Any, work: Floats, lane_sums: Floats, first: int, stop: int, out: Floats
-) -> None:
-    sequence = shared[-1]
-    for group in range(first, stop, _GROUP):
-        _sum_group(shared, work, lane_sums, group, min(group + _GROUP, stop))
-        for member in range(min(_GROUP, stop - group)):
-            template = sequence[group + member]
-            line, origin = _finish_line(shared, lane_sums, member, template)
+def _copy_sums(task: _Task, out: Floats) -> None:
+    for first in range(0, task.templates.size, _GROUP):
+        group = task.templates[first : first + _GROUP]
+        _sum_group(task, group)
+        for member in range(group.size):
+            template = group[member]
+            line, origin = _finish_line(task, member, template)
             source, target = line[max(0, -origin) :], out[template, max(0, origin) :]
             for i in range(min(source.size, target.size)):
                 target[i] = source[i]
@@ -231,11 +258,7 @@ def _score(
 
 @kernel
 def _pick_peaks(
-    shared: Any,
-    work: Floats,
-    lane_sums: Floats,
-    first: int,
-    stop: int,
+    task: _Task,
     live: Bools,
     min_channels: int,
     floor: float,
@@ -243,14 +266,15 @@ def _pick_peaks(
     states: Floats,
 ) -> Floats:
     """Return rows of (template, sample, fraction, score), and bring `states` up to date."""
-    bank, sequence = shared[3], shared[-1]
+    bank = task.bank
     found = [0.0][:0]
-    for group in range(first, stop, _GROUP):
-        _sum_group(shared, work, lane_sums, group, min(group + _GROUP, stop))
-        for member in range(min(_GROUP, stop - group)):
-            template = sequence[group + member]
-            line, origin = _finish_line(shared, lane_sums, member, template)
-            state, scores = states[template], lane_sums[_GROUP + 1]
+    for first in range(0, task.templates.size, _GROUP):
+        group = task.templates[first : first + _GROUP]
+        _sum_group(task, group)
+        for member in range(group.size):
+            template = group[member]
+            line, origin = _finish_line(task, member, template)
+            state, scores = states[template], task.lane_sums[_GROUP + 1]
             # The last two scores of the block before come first: a peak needs both neighbours.
             scores[0], scores[1] = state[_BEFORE_LAST], state[_LAST]
             squares, samples = _score(

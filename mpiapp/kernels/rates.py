@@ -37,16 +37,12 @@ class Rates:
 
 def rates_path() -> Path:
     """Return where the rates are kept: in the user's cache folder."""
-    return (
-        Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-        / "mpiapp"
-        / "rates.json"
-    )
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mpiapp", "rates.json")
 
 
 def stored_rates() -> Rates:
     """Return the measured rates, or typical ones if there are none."""
     try:
         return replace(Rates(**json.loads(rates_path().read_text())), source="from `mpiapp bench`")
-    except (OSError, ValueError, TypeError):
+    except (OSError, RuntimeError, TypeError, ValueError):
         return Rates()

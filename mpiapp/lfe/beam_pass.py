@@ -16,6 +16,7 @@ from mpiapp.lfe.sources import Sources, Templates, cut_templates, join_rows, tak
 from mpiapp.parallel.ranks import Ranks
 
 _NO_INDEX = 2**31 - 1
+_BACKGROUND_TEMPLATES = 6
 
 
 def discover(days: Days, funnel: list[tuple[str, int]]) -> Sources:
@@ -150,16 +151,18 @@ class _Search:
         coherence, working = discovery.coherence(
             traces, sample[:, None] + s_wave, study.samples(study.settings.template_s)
         )
+        around = study.samples(_BACKGROUND_TEMPLATES * study.settings.template_s) // tile + 1
         return {
             "sample": sample + record.first_sample,
             "node": node.astype(np.int32),
             "height": discovery.height_in_mad(value, best.value).astype(np.float32),
+            "contrast": discovery.contrast(best.value, around)[sample // tile],
             "coherence": coherence.astype(np.float32),
             "working": working.astype(np.int16),
         }
 
     def _not_echoes(self, rows: Floats, value: Floats, sample: Ints, node: Ints) -> Floats:
-        """Return which peaks get at least half their beam from waves that no higher peak explains."""
+        """Return which peaks get at least half their beam from waves that no higher explains."""
         study, stations = self.study, len(self.study.network.stations)
         moveouts = relative_moveouts([table[node] for table in self.tables_s], study.clock.rate_hz)
         parts = (
@@ -194,7 +197,12 @@ class _Search:
         limit = discovery.coherence_threshold(
             settings.min_coherence, peaks["working"], int(peaks["working"].max(initial=0))
         )
-        merit = peaks["coherence"] / limit if settings.min_coherence else peaks["height"]
+        # Among many days of noise some peaks are very coherent by chance, but few also stand out.
+        merit = (
+            peaks["contrast"] * peaks["coherence"] / limit
+            if settings.min_coherence
+            else peaks["height"]
+        )
         peaks = take_rows({**peaks, "merit": merit}, peaks["coherence"] >= limit)
         funnel.append(("coherent", peaks["sample"].size))
         cells = discovery.moveout_cells(

@@ -58,7 +58,7 @@ def outcome(
         (stacks.on_edge & (families["status"].to_numpy()[sources.number] == KEPT)).sum()
     ):
         result.notes.append(
-            f"{on_edge} of the {len(names)} families lie on the edge of [grid], and may be outside it"
+            f"{on_edge} of the {len(names)} families lie on the edge of [grid], or beyond it"
         )
     return result
 

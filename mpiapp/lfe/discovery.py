@@ -1,13 +1,15 @@
-"""From the beam's peaks to the events that become templates (Frank et al. 2014, sections 3.1, 3.3)."""
+"""Which of the beam's peaks become templates (Frank et al. 2014, sections 3.1, 3.3)."""
 
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import median_filter
 
 from mpiapp.arrays import Bools, Floats, Ints
 
 _FEWEST_STATIONS = 3
 _PER_MOVEOUT = 3
+_MOST_CONTRAST = 5.0
 _WINDOW_SAMPLES_AT_ONCE = 1 << 21
 
 
@@ -47,6 +49,16 @@ def height_in_mad(values: Floats, tile_values: Floats) -> Floats:
         return np.zeros(values.size)
     median = np.median(tiles)
     return (values - median) / max(np.median(np.abs(tiles - median)), 1e-9 * median)
+
+
+def contrast(tile_values: Floats, tiles_around: int) -> Floats:
+    """Return the log of each tile's beam over the median of the tiles around it, up to a limit.
+
+    A short event stands out; noise, tremor and an earthquake's coda do not, however loud.
+    """
+    background = median_filter(tile_values, 2 * tiles_around + 1, mode="mirror")
+    ratio = np.divide(tile_values, background, out=np.ones_like(background), where=background > 0)
+    return np.log(np.clip(ratio, 1, _MOST_CONTRAST))
 
 
 def best_spread(merit: Floats, cells: Ints, most: int) -> Bools:

@@ -82,8 +82,9 @@ def _largest_family(run: Run, name: str) -> Plate:
     _draw_stack(waves, run, row)
     waves.set_title(f"Stack of {plain(name)}")
     caption = (
-        "The largest family. Its stack has the vertical in grey and a horizontal in blue, each scaled to "
-        "its peak, with the predicted P and S in orange. Bursts show as vertical streaks of short intervals."
+        "The largest family. Its stack has the vertical in grey and a horizontal in blue, each "
+        "scaled to its peak, with the predicted P and S in orange. Bursts show as "
+        "vertical streaks of short intervals."
     )
     return Plate("lfe_family", figure, caption)
 
@@ -140,5 +141,6 @@ def _selection(families: pd.DataFrame, rules: dict[str, Any]) -> Plate:
     return Plate(
         "lfe_selection",
         figure,
-        "What became of each template. Dashed lines are the least detections and burstiness of a kept family.",
+        "What became of each template. Dashed lines are the least detections and "
+        "burstiness of a kept family.",
     )

@@ -90,7 +90,7 @@ class Locator:
 
 
 def stack_features(stack: Floats, feature: str, onset_samples: tuple[int, int]) -> Floats:
-    """Return the P rows and then the S rows of a stack [station, ZNE, sample], each channel at unit RMS."""
+    """Return the P rows, then the S rows, of a stack whose channels are scaled to unit RMS."""
     present = np.count_nonzero(stack, axis=-1)
     rms = np.sqrt(np.einsum("scn,scn->sc", stack, stack, dtype=float) / np.maximum(present, 1))
     traces = stack / np.where(rms > 0, rms, 1).astype(np.float32)[..., None]

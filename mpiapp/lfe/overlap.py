@@ -41,14 +41,16 @@ def unexplained(
         return np.zeros(0, bool)
     span_s = float(np.ptp(travel_s)) + separation_s
     spans, buckets = np.unique(np.floor(origins_s / span_s), return_inverse=True)
-    parts = (np.ascontiguousarray(part, np.float32) for part in evidence[1:])
+    parts, channels, level = (np.ascontiguousarray(part, np.float32) for part in evidence[1:])
     return _take_in_turn(
         np.ascontiguousarray(origins_s, float),
         sources.astype(np.int64),
         np.ascontiguousarray(travel_s, float),
         best_first.astype(np.int64),
         np.ascontiguousarray(evidence.stations, np.int32),
-        *parts,
+        parts,
+        channels,
+        level,
         float(separation_s),
         buckets,
         spans.size,
@@ -101,9 +103,9 @@ def _take_in_turn(
 
 
 def local_maxima(groups: Ints, times: Floats, values: Floats, within: float) -> Bools:
-    """Return which rows no row of their group less than `within` away exceeds; ties go to the first.
+    """Return which rows no row of their group less than `within` away exceeds.
 
-    Rows are sorted by group and time.
+    Rows are sorted by group and time. Ties go to the first.
     """
     keep = np.ones(times.size, bool)
     rows, step = np.arange(times.size - 1), 1

@@ -70,7 +70,7 @@ def keep_families(detections: Arrays, kept: Bools) -> Arrays:
 def tally(
     ledger: Ledger, sources: Sources, detections: Arrays, settings: LfeSettings, clock: Clock
 ) -> tuple[Ints, Ints]:
-    """Record and return each family's detections and short intervals; rows are by family and time."""
+    """Record and return each family's detections and short intervals, from sorted rows."""
     counts = np.bincount(detections["family"], minlength=len(sources))
     short = families.short_intervals(
         detections["family"],
@@ -206,7 +206,7 @@ def one_row_an_event(
     clock: Clock,
     last: Bools | None = None,
 ) -> Bools:
-    """Return which detections stand where families overlap; those marked `last` yield to all others.
+    """Return which detections stand where families overlap; those marked `last` yield to all.
 
     `origins_s` [family] counts from the anchor, and `travel_s` is [family, station, (P, S)].
     """

@@ -24,7 +24,7 @@ class BeamSettings(Section):
     """The search for templates with the beamformed network response."""
 
     feature: Feature = "energy"
-    """What is summed: "energy", "envelope", or "onset" (STA/LTA; for sharp, ordinary earthquakes)."""
+    """What is summed: "energy", "envelope", or "onset" (STA/LTA, for sharp arrivals)."""
     phases: Annotated[tuple[Literal["P", "S"], ...], Field(min_length=1)] = ("S",)
     """["S"], or ["P", "S"] where P stands above the noise. P is taken from the vertical."""
     s_components: Literal["N", "E", "NE"] | None = None
@@ -39,7 +39,7 @@ class BeamSettings(Section):
     tile_s: Window = 3.2
     """The beam keeps one best time and node in each span this long, or min_separation_s if less."""
     onset_windows_s: tuple[Window, Window] | None = None
-    """STA and LTA lengths of the onset feature. Default: 1.5 and 10 periods of the band's centre."""
+    """STA and LTA lengths of the onset feature. Default: 1.5 and 10 periods of mid-band."""
 
 
 class SelectionSettings(Section):
@@ -52,7 +52,7 @@ class SelectionSettings(Section):
     burst_interval_s: PositiveFloat = 600
     """Detections closer than this belong to a burst."""
     min_burst_intervals: NonNegativeInt = 5
-    """Fewest such intervals, because on a short record one is chance. Off with min_burstiness = 0."""
+    """Fewest such intervals, as one or two can be chance. Off with min_burstiness = 0."""
     redundancy_within_s: Window = 5
     """Two families' detections this close together are one event."""
     min_redundancy: Share = 2 / 3
@@ -71,7 +71,8 @@ class LocationSettings(Section):
     """The P+S location of each stack."""
 
     feature: Feature | None = None
-    """As for the beam. Default: "onset" if the beam uses it, and otherwise "envelope"."""
+    """As for the beam. Default: "onset" if the beam uses it or the band spans two octaves, which
+    keeps onsets sharp; otherwise "envelope"."""
     uncertainty_drop: Annotated[float, Field(gt=0, lt=1)] = 0.05
     """The errors are the spread of the nodes whose beam is within this share of the best."""
 
@@ -150,4 +151,5 @@ class LfeSettings(Section):
     @property
     def location_feature(self) -> Feature:
         """The feature that locates stacks."""
-        return self.location.feature or ("onset" if self.beam.feature == "onset" else "envelope")
+        sharp = self.beam.feature == "onset" or self.band_hz[1] >= 4 * self.band_hz[0]
+        return self.location.feature or ("onset" if sharp else "envelope")

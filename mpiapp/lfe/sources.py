@@ -11,7 +11,7 @@ from mpiapp.kernels.bank import Bank
 
 @dataclass
 class Sources:
-    """One row a family. Times count from its anchor, a sample near its reference event's first S."""
+    """One row a family. Times count from its anchor, a sample near its first S arrival."""
 
     number: Ints
     """The family's row in the catalog of families."""

@@ -44,7 +44,7 @@ class Stacks:
 def stack_and_locate(
     days: Days, stage: str, sources: Sources | None, detections: Arrays
 ) -> Stacks | None:
-    """Stack the root's detections, whose `family` is a row of its `sources`; the root gets the result."""
+    """Stack the root's detections, whose `family` is a row of its `sources`. Collective."""
     study, ranks = days.study, days.job.ranks
     shape = len(study.network.stations), 3, study.stack_span[1]
     count, members = ranks.on_root(

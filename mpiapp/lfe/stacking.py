@@ -43,7 +43,7 @@ class Sums(NamedTuple):
         return self.tallies[..., _COUNT]
 
     def stacks(self) -> Floats:
-        """Return float32 mean windows, scaled back by the geometric mean of the multiplets' norms."""
+        """Return float32 mean windows, scaled back by the geometric mean of their norms."""
         counts = np.maximum(self.counts, 1)
         scale = np.exp(self.tallies[..., _LOG_NORM] / _LOG_UNIT / counts) / counts / _UNIT
         return np.multiply(self.samples, scale.astype(np.float32)[..., None], dtype=np.float32)
@@ -81,7 +81,10 @@ def add_multiplets(
 
 @fast_kernel
 def _cut(trace: Floats, start: float, window: Floats) -> float:
-    """Fill `window` by cubic interpolation, at the RMS of a whole window of unit norm; return its norm."""
+    """Fill `window` by cubic interpolation and return the norm that it is divided by.
+
+    A window that is part gap is scaled as if the gap were like the rest.
+    """
     first = int(np.floor(start))
     if first < 1 or first + window.size + 2 > trace.size:
         return 0.0
@@ -120,7 +123,7 @@ def _is_outlier(
                 power += total * total
                 own += windows[channel, j] ** 2
             # The products of all the windows with their sum add up to its power.
-            observed += (product - own) / np.sqrt(max(power - 2 * product + own, 1e-6))
+            observed += (product - own) / np.sqrt(max(float(power - 2 * product + own), 1e-6))
             usual += (power / count - 1) / np.sqrt(max(power - 2 * power / count + 1, 1e-6))
     return usual > 0 and observed < fraction * usual
 

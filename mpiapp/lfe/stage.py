@@ -65,7 +65,7 @@ def _first_templates(days: Days) -> tuple[Ledger, Sources, Templates]:
     ledger.funnel += funnel
     ledger.note(sources)
     templates = beam_pass.cut(days, sources)
-    has_data = templates.windows.any(axis=(1, 2, 3))
+    has_data = np.asarray(templates.windows.any(axis=(1, 2, 3)))
     ledger.reject(sources, ~has_data, "no data", "templates")
     return ledger, sources.take(has_data), templates.take(has_data)
 
@@ -159,6 +159,6 @@ def _finish(days: Days, ledger: Ledger, stacks: Stacks | None, events: Arrays | 
     result.notes += sorted(days.problems - set(study.network.problems))
     if days.filled_channels:
         result.notes.append(
-            f"constant or NaN stretches were taken for gaps in {listing(sorted(days.filled_channels))}"
+            f"constant or NaN stretches count as gaps in {listing(sorted(days.filled_channels))}"
         )
     return result

@@ -91,22 +91,22 @@ class Study:
             point_times(self.job.model, p, events, self.network.stations) + origin_s[:, None]
             for p in ("P", "S")
         )
-        place = (
+        latitude, longitude, depth_km = (
             events[name].to_numpy(float, copy=True)
             for name in ("latitude", "longitude", "depth_km")
         )
         return Sources(
-            np.arange(len(events)), anchors, *place, origin_s, p_s, s_s
+            np.arange(len(events)), anchors, latitude, longitude, depth_km, origin_s, p_s, s_s
         ).anchored_on_first_s(rate_hz)
 
     def node_sources(self, numbers: Ints, anchors: Ints, nodes: Ints, origin_s: Floats) -> Sources:
-        """Return sources at nodes of the grid, with their origins `origin_s` after their anchors."""
+        """Return sources at nodes of the grid, with origins `origin_s` after their anchors."""
         p_s, s_s = (self.grid_times_s[phase][nodes] + origin_s[:, None] for phase in "PS")
         return Sources(numbers, anchors, *self.job.grid.coordinates(nodes), origin_s, p_s, s_s)
 
     @cached_property
     def _extents_s(self) -> Floats:
-        """The most time from first P to first S, from first S to last, and from origin to last S."""
+        """The most time from first P to first S, first S to last, and origin to last S."""
         tables = []
         if self.has_grid:
             # Every few nodes will do: the margins added later are far wider than what they miss.
@@ -178,8 +178,9 @@ def open_study(job: Job, settings: LfeSettings) -> Study:
     ):
         if needed > memory:
             raise SharedInputError(
-                f"{what} needs {needed / 2**30:,.0f} GiB with {len(network.stations)} stations, and "
-                f"this machine has {memory / 2**30:,.0f}: make it coarser or use fewer data.channels"
+                f"{what} needs {needed / 2**30:,.0f} GiB with {len(network.stations)} stations, "
+                f"and this machine has {memory / 2**30:,.0f}: make it coarser or use fewer "
+                "data.channels"
             )
     return study
 

@@ -17,7 +17,8 @@ def describe_workload(study: Study) -> list[str]:
     nodes, stations = job.grid.size if study.has_grid else 0, len(network.stations)
     if settings.stacks:
         return [
-            f"{network.index['path'].nunique():,} stacks on {stations} stations, to locate on {nodes:,} nodes"
+            f"{network.index['path'].nunique():,} stacks on {stations} stations, "
+            f"to locate on {nodes:,} nodes"
         ]
     days, rate_hz = network.days(), study.clock.rate_hz
     samples = sum(day.end_ns - day.start_ns for day in days) * 1e-9 * rate_hz
@@ -46,11 +47,15 @@ def describe_workload(study: Study) -> list[str]:
     memory = (
         _LIBRARIES_BYTES + study.grid_bytes + 2 * study.day_bytes + stacks_bytes + working_bytes
     )
+    disk = settings.cache_waveforms * 4.2 * 3 * stations * samples + 4 * stacks_bytes
     lines = [
-        f"{len(days)} day(s) at {rate_hz:g} Hz, {nodes:,} nodes, at most {templates:,} templates of {slots} channels",
-        f"time: up to about {timedelta(seconds=max(1, round(core_s / cores)))} on {cores} core(s), after the kernels are compiled ({rates.source})",
-        f"memory: up to about {memory / _GIB:.1f} GiB a rank; the budget is {job.parallel.memory_gib:g}",
-        f"disk: {(settings.cache_waveforms * 4.2 * 3 * stations * samples + 4 * stacks_bytes) / _GIB:,.1f} GiB under work/",
+        f"{len(days)} day(s) at {rate_hz:g} Hz, {nodes:,} nodes, "
+        f"at most {templates:,} templates of {slots} channels",
+        f"time: up to about {timedelta(seconds=max(1, round(core_s / cores)))} "
+        f"on {cores} core(s), after the kernels are compiled ({rates.source})",
+        f"memory: up to about {memory / _GIB:.1f} GiB a rank; "
+        f"the budget is {job.parallel.memory_gib:g}",
+        f"disk: {disk / _GIB:,.1f} GiB under work/",
     ]
     if _LIBRARIES_BYTES + study.grid_bytes + 2 * study.day_bytes > job.memory_bytes:
         lines.append("warning: the grid and one day alone exceed parallel.memory_gib")

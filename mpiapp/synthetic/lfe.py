@@ -132,7 +132,7 @@ def _along_dip(east_km: Floats, north_km: Floats) -> Floats:
 
 
 def _firing_times(rng: np.random.Generator) -> tuple[Floats, Ints]:
-    """Return sorted times and families. Bursts sweep the downdip families; the others fire alone."""
+    """Return sorted times and families. Bursts sweep the downdip families; two fire alone."""
     along_km = _along_dip(*_FRAME.to_km(FAMILIES["latitude"], FAMILIES["longitude"]))[_UPDIP:]
     sweep_s = (along_km - along_km.min()) / _MIGRATION_KM_H * 3600
     bursts = [
@@ -141,7 +141,8 @@ def _firing_times(rng: np.random.Generator) -> tuple[Floats, Ints]:
         for row, delay_s in enumerate(delays)
     ]
     bursts += [(0, 6_000), (1, 7_400), (0, 8_400), (1, 9_400)]
-    times_s, family = [], []
+    times_s: list[float] = []
+    family: list[int] = []
     for row, start_s in bursts:
         offsets_s = np.cumsum(_LEAST_INTERVAL_S + rng.exponential(8.0, 40))
         times_s += list(start_s + offsets_s[offsets_s < _BURST_S + 120])

@@ -1,0 +1,151 @@
+import doctest
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mpiapp
+from mpiapp.kernels import beam, beam_cpu, reference
+from mpiapp.kernels.beam_cpu import Best
+from mpiapp.kernels.moveout_tree import build_tree, deal_branches
+
+KINDS = ("noise", "constant", "spiky", "gappy", "few values", "negative")
+
+
+def make_case(seed, kind, nodes, traces, latest, length):
+    rng = np.random.default_rng(seed)
+    # Moveouts on a surface, as real ones are, so that there is something to prune.
+    places, sites = rng.random((nodes, 1, 2)), rng.random((traces, 2))
+    moveouts = np.round(latest * np.linalg.norm(places - sites, axis=2)).astype(int)
+    features = rng.standard_normal((traces, length)) ** 2
+    if kind == "constant":
+        features[:] = 0.1
+    elif kind == "spiky":
+        features[rng.random(features.shape) < 0.01] *= 1e14
+    elif kind == "gappy":
+        features *= np.repeat(rng.random((traces, length // 50 + 1)) < 0.4, 50, axis=1)[:, :length]
+    elif kind == "few values":
+        features = rng.integers(0, 2, features.shape)
+    elif kind == "negative":
+        features -= 5
+    return moveouts, features.astype(np.float32)
+
+
+cases = st.builds(
+    make_case,
+    st.integers(0, 2**32),
+    st.sampled_from(KINDS),
+    st.sampled_from([1, 2, 30, 700]),
+    st.integers(1, 7),
+    st.sampled_from([0, 3, 40, 300]),
+    st.sampled_from([1, 47, 500, 4500]),
+)
+tiles = st.sampled_from([1, 5, 8, 32, 100, 3000])
+
+
+def assert_same(found, expected):
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+@given(cases, tiles)
+def test_scan_equals_the_dense_loop_to_the_bit(case, tile):
+    moveouts, features = case
+    assert_same(
+        mpiapp.Beamformer(moveouts).scan(features, tile),
+        reference.beam_scan(moveouts, features, tile, np.float32),
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dense_after", [0.0, 0.02, np.inf])
+def test_pruned_dense_and_mixed_scans_agree(kind, dense_after):
+    moveouts, features = make_case(1, kind, 900, 5, 60, 2600)
+    count = 2600 - moveouts.max()
+    size = -(-count // 20)
+    best = Best(np.full(size, -np.inf, np.float32), np.arange(size) * 20, np.zeros(size, int))
+    beam_cpu.improve(
+        build_tree(moveouts), features, 20, 0, int(count), np.zeros(1, int), best, dense_after
+    )
+    assert_same(best, reference.beam_scan(moveouts, features, 20, np.float32))
+
+
+def test_values_match_float64():
+    moveouts, features = make_case(2, "noise", 500, 7, 40, 3000)
+    found, exact = (
+        mpiapp.Beamformer(moveouts).scan(features, 32),
+        reference.beam_scan(moveouts, features, 32),
+    )
+    np.testing.assert_allclose(found[0], exact[0], rtol=1e-6)
+    assert_same(found[1:], exact[1:])
+
+
+@given(cases, tiles, st.sampled_from([2, 3, 11]))
+def test_shares_of_the_grid_combine_to_the_whole(case, tile, parts):
+    moveouts, features = case
+    former, barrier, posted = mpiapp.Beamformer(moveouts), threading.Barrier(parts, timeout=120), {}
+
+    def scan(part):
+        def combine(best):
+            posted[part] = best
+            barrier.wait()
+            value, sample, node = map(np.array, zip(*posted.values(), strict=True))
+            winner = np.lexsort((node, sample, -value), axis=0)[0], np.arange(value.shape[1])
+            barrier.wait()
+            return Best(value[winner], sample[winner], node[winner])
+
+        return former.scan_share(features, tile, part, parts, combine)
+
+    with ThreadPoolExecutor(parts) as pool:
+        for found in pool.map(scan, range(parts)):
+            assert_same(found, former.scan(features, tile))
+
+
+def test_equal_moveouts_merge_and_shares_cover_each_node_once():
+    moveouts, _ = make_case(3, "noise", 5000, 3, 12, 1)
+    tree = build_tree(moveouts)
+    assert (tree.after.size + 1) // 2 == len(np.unique(moveouts, axis=0)) < 5000
+    shares = [deal_branches(tree, part, 3) for part in range(3)]
+    nodes = [
+        tree.members[tree.first[b] : tree.first[tree.after[b]]] for share in shares for b in share
+    ]
+    assert all(share.size for share in shares)
+    assert sorted(np.concatenate(nodes)) == list(range(5000))
+
+
+def test_nodes_above_a_level():
+    moveouts, features = make_case(4, "few values", 400, 7, 30, 50)
+    count = 50 - moveouts.max()
+    peaks = np.array(
+        [
+            sum(row[m : m + count] for row, m in zip(features, node, strict=True)).max()
+            for node in moveouts
+        ]
+    )
+    assert 0 < (peaks >= 6).sum() < 400
+    np.testing.assert_array_equal(
+        mpiapp.Beamformer(moveouts).nodes_above(features, 6), np.flatnonzero(peaks >= 6)
+    )
+
+
+@pytest.mark.parametrize(
+    ("moveouts", "features", "tile", "cause"),
+    [
+        ([[0, -1]], np.ones((2, 9)), 3, "negative"),
+        ([[0, 0.5]], np.ones((2, 9)), 3, "whole samples"),
+        ([[0, 1]], np.ones((3, 9)), 3, "3 traces"),
+        ([[0, 1]], np.full((2, 9), np.nan), 3, "NaN"),
+        ([[0, 1]], np.full((2, 9), 1e300), 3, "too large"),
+        ([[0, 1]], np.ones((2, 9)), 0, "tile"),
+    ],
+)
+def test_bad_arguments_are_named(moveouts, features, tile, cause):
+    with pytest.raises(ValueError, match=cause):
+        mpiapp.Beamformer(moveouts).scan(features, tile)
+
+
+def test_the_docstring_example():
+    assert tuple(doctest.testmod(beam)) == (0, 2)
