@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from mpiapp import __version__
+from mpiapp.cli.home import provide_cache_folders
 from mpiapp.parallel import signals
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -203,6 +204,7 @@ def launch() -> None:
     """Run the command line, and turn what it raises into one message and an exit status."""
     # BLAS runs on one thread (see the pipeline); this spares each rank a pool of idle ones.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    provide_cache_folders()
     log.addHandler(_Console(logging.INFO))
     log.setLevel(logging.INFO)
     try:

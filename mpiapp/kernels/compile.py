@@ -42,7 +42,7 @@ def _compile(function: F, **options: Any) -> F:
     )
 
 
-def _private_folder() -> Path:
+def private_folder() -> Path:
     """Return a temporary folder that only this user can write: the cache holds code."""
     folder = Path(tempfile.gettempdir()) / f"mpiapp-kernels-{os.getuid()}"
     with suppress(OSError):
@@ -60,7 +60,7 @@ def _prepare_cache() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        folder = _private_folder()
+        folder = private_folder()
         # Numba reloads its settings from the environment, so set both.
         vars(numba.config)["CACHE_DIR"] = os.environ["NUMBA_CACHE_DIR"] = str(folder)
     event.register("numba:compiler_lock", _OneCompilerAtATime(folder / "compile.lock"))
