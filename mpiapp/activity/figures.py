@@ -284,7 +284,8 @@ def _migrations(run: Run, events: pd.DataFrame) -> Plate:
         )
     axes.set_ylabel(_distance_label(run, column))
     time_axis(axes)
-    edges = np.geomspace(*run.config["activity"]["migration"]["speed_km_h"], 25)
+    slowest, fastest = run.config["activity"]["migration"]["speed_km_h"]
+    edges = np.geomspace(slowest, fastest, 25)
     for direction, group in kept.groupby("direction"):
         speeds.hist(group["speed_km_h"], edges, histtype="step", label=direction)
     speeds.set(xscale="log", xlabel="Speed (km/h)", ylabel="Migrations")

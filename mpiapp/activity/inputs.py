@@ -50,9 +50,8 @@ def place_families(
                     f"{beyond:,} families lie past an end of the trench, extended straight"
                 )
         else:
-            azimuth = settings.dip_azimuth_deg
-            if azimuth is None:
-                azimuth = space.long_axis_deg(east_km, north_km, depth_km)
+            given = settings.dip_azimuth_deg
+            azimuth = space.long_axis_deg(east_km, north_km, depth_km) if given is None else given
             measures[:2, located] = space.project(east_km, north_km, azimuth)
         radius_km = settings.density_radius_km
         measures[2, located] = space.location_density(east_km, north_km, depth_km, radius_km)

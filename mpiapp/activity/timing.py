@@ -45,7 +45,7 @@ def tremor_overlap(
     """
     tremor = union(starts_ns, ends_ns)
     lfe = union(times_ns, times_ns + round(lfe_duration_s * 1e9))
-    either = union(*map(np.concatenate, zip(tremor, lfe, strict=True)))
+    either = union(np.append(tremor[0], lfe[0]), np.append(tremor[1], lfe[1]))
     tremor_ns, lfe_ns, either_ns = (int(np.sum(b - a)) for a, b in (tremor, lfe, either))
     return (
         float(inside(times_ns, *tremor).mean()) if times_ns.size else np.nan,

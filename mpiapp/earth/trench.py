@@ -109,7 +109,8 @@ class Trench:
 def _walk(latitude: Any, longitude: Any, azimuth_deg: Any, km: Any) -> tuple[Floats, Floats]:
     points = np.broadcast_arrays(longitude, latitude, azimuth_deg, np.multiply(km, 1000.0))
     # pyproj takes an array of one value for a scalar, with a warning.
-    east, north, _ = _WGS84.fwd(*(x.item() if x.size == 1 else x.ravel() for x in points))
+    flat: list[Any] = [x.item() if x.size == 1 else x.ravel() for x in points]
+    east, north, _ = _WGS84.fwd(*flat)
     return np.reshape(north, points[0].shape), np.reshape(east, points[0].shape)
 
 

@@ -1,6 +1,7 @@
 """A grid's average across a trench, and the grid less that average (Plata-Martinez et al. 2021)."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -112,7 +113,7 @@ def subtract(grid: Raster, trench: Trench, distance_km: Floats, average: Floats)
             places = between.T @ places
             places = places[..., right - 1] * (1 - east) + places[..., right] * east
         across_km, along_km = places
-        regional = np.interp(across_km, distance_km, average, left=np.nan, right=np.nan)
+        regional: Any = np.interp(across_km, distance_km, average, left=np.nan, right=np.nan)
         regional[(along_km < 0) | (along_km > trench.length_km)] = np.nan
         residual[first : first + height] = grid.values[first : first + height] - regional
 

@@ -18,6 +18,10 @@ zones_km = { transient = [140, 185], sweet_spot = [195, 255] }
 window_days = 0.005
 min_detections = 10
 max_pause_days = 0.02
+
+# Four families are the fewest that can show a migration.
+[activity.migration]
+false_share = 0.1
 """
 
 _SWEEP_GAP_S = 3000

@@ -4,6 +4,7 @@ The trench is a circle about a pole, so the distance from it is known without th
 """
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,7 @@ def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
 def place(distance_km: Floats | float, arc_deg: Floats | float) -> tuple[Floats, Floats]:
     """Return (latitude, longitude) at a distance from the trench and an angle from its middle."""
     metres = 1000 * (_RADIUS_KM - distance_km)
-    start = np.broadcast_arrays(_POLE_LONGITUDE, _POLE_LATITUDE, _MIDDLE_DEG + arc_deg, metres)
+    start: Any = np.broadcast_arrays(_POLE_LONGITUDE, _POLE_LATITUDE, _MIDDLE_DEG + arc_deg, metres)
     longitude, latitude, _ = _WGS84.fwd(*start)
     return latitude, longitude
 
