@@ -51,8 +51,10 @@ def vlf_waves(sources: pd.DataFrame, stations: pd.DataFrame, rate_hz: float) -> 
     taper = np.sin(np.pi / 2 * np.minimum(1, 8 * (1 - np.abs(np.linspace(-1, 1, samples))))) ** 2
     waves = {}
     for depth_km, rows in sources.reset_index(drop=True).groupby("depth_km"):
-        places = rows[["latitude", "longitude"]].to_numpy().T[..., None]
-        km, azimuth, back = geodesic(*places, stations["latitude"], stations["longitude"])
+        latitude, longitude = rows[["latitude", "longitude"]].to_numpy().T[..., None]
+        km, azimuth, back = geodesic(
+            latitude, longitude, stations["latitude"], stations["longitude"]
+        )
         greens = compute_greens(layers, depth_km, np.round(km.ravel() * 2) / 2, _SAMPLING)
         for i, (paths, row) in enumerate(
             zip(np.arange(km.size).reshape(km.shape), rows.itertuples(), strict=True)

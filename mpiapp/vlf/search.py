@@ -178,10 +178,8 @@ class SlipSearch:
             return {"stations": used.sum(), "status": np.array("too few usable stations")}
         signal[~used] = 0
         placed = inversion.at_lags(weights[:, None] ** 2 * signal, self._margin, self._lags)
-        projection = sum(
-            greens.reshape(-1, greens.shape[-1]) @ records
-            for greens, records in zip(self._greens, placed, strict=True)
-        ).reshape(len(self._nodes), 5, -1)
+        by_site = self._greens.reshape(len(placed), -1, placed.shape[1]) @ placed
+        projection = by_site.sum(axis=0).reshape(len(self._nodes), len(BASIS), -1)
         overlap = np.swapaxes(projection, 1, 2) @ self._coefficients.T
         gram = np.tensordot(weights**2, self._gram, 1)
         power = np.sum(self._coefficients.T * (gram @ self._coefficients.T), axis=-2)

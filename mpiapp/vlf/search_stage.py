@@ -1,6 +1,7 @@
 """Scan the days for single VLF events, fit each, and say what else went on at its time."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,7 +69,9 @@ def make_templates(
         )
         templates.append(
             Template(
-                *solution[["source", "latitude", "longitude"]],
+                name=solution["source"],
+                latitude=solution["latitude"],
+                longitude=solution["longitude"],
                 depths_km=depths_km,
                 duration_s=solution["duration_s"],
                 plane=tuple(solution[["strike", "dip", "rake"]]),
@@ -131,7 +134,8 @@ def find_events(
         return SlipSearch(templates[number], job.network.stations, medium.synthetics, settings)
 
     def fit(batch: tuple[int, Day]) -> Arrays:
-        stretch, sites, result = records.read(batch[1]), templates[batch[0]].sites, {}
+        stretch, sites = records.read(batch[1]), templates[batch[0]].sites
+        result: Arrays = {}
         for i, sample in enumerate(detections(batch, "sample")):
             stop = sample + layout.stop
             source = grid(batch[0]).fit(
@@ -148,11 +152,15 @@ def find_events(
         lambda b: (key, templates[b[0]], records.key(b[1]), detections(b, "sample")),
         lambda batch: f"{templates[batch[0]].name}-{batch[1]}",
     )
-    rows = []
+    rows: list[dict[str, Any]] = []
     for batch, result in zip(batches, fits, strict=False):
         template = templates[batch[0]]
         for i, sample in enumerate(detections(batch, "sample")):
-            row = {"latitude": template.latitude, "longitude": template.longitude, "lag": 0}
+            row: dict[str, Any] = {
+                "latitude": template.latitude,
+                "longitude": template.longitude,
+                "lag": 0,
+            }
             row |= {k.partition(".")[2]: v[()] for k, v in result.items() if k.startswith(f"{i}.")}
             row |= {"template": template.name, "correlation": detections(batch, "correlation")[i]}
             rows.append(row | {"time": int(clock.time_ns(sample + row["lag"]))})
@@ -214,8 +222,9 @@ def add_examples(job: Job, found: pd.DataFrame, layout: Layout, outcome: Outcome
         )
     ]
 
-    def span_ns(time_ns: int) -> list[int]:
-        return (time_ns + clock.time_ns([samples[0], samples[-1] + 1])).tolist()
+    def span_ns(time_ns: int) -> tuple[int, int]:
+        start_ns, end_ns = (time_ns + clock.time_ns([samples[0], samples[-1] + 1])).tolist()
+        return start_ns, end_ns
 
     def envelope(item: tuple[int, int]) -> Arrays:
         record = job.network.read(*span_ns(item[1]), TREMOR_BAND, [item[0]])

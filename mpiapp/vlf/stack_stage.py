@@ -1,5 +1,7 @@
 """Share the days out and stack them at the tremors of each reference point."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -24,7 +26,7 @@ def recorded_tremors(tremors: pd.DataFrame, days: list[Day]) -> pd.DataFrame:
 def choose_points(tremors: pd.DataFrame, settings: StackSettings) -> pd.DataFrame:
     """Return a row for each reference point with tremors; `rows` lists those."""
     latitude, longitude = tremors[["latitude", "longitude"]].to_numpy(float).T
-    points = (
+    points: tuple[Any, Any, Any] = (
         stacks.reference_points(
             latitude, longitude, settings.spacing_km, settings.azimuth_deg, settings.radius_km
         )

@@ -206,6 +206,10 @@ def _invert_stacks(job: Job, settings: VlfSettings) -> Outcome:
             f"nothing is stacked: the fullest reference point has {fullest} tremors, "
             f"and vlf.stack.min_tremors is {settings.stack.min_tremors}"
         )
+        if settings.tremors and tremors.empty:
+            outcome.notes.append(
+                f"{settings.tremors}: no row lies within the data and has a status of kept or none"
+            )
         return _finish(job, outcome, funnel)
     _add_trial_depths(job, settings, sources)
     medium = inputs.make_medium(job, settings, sources)

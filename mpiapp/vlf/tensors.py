@@ -84,7 +84,7 @@ def invert(
         axis.ravel() for axis in np.meshgrid(source.depths_km, settings.durations_s, indexing="ij")
     )
     reductions = np.array([problem.variance_reduction(fit) for fit in fits])
-    freedom = layout.independent_samples(np.count_nonzero(weights))
+    freedom = layout.independent_samples(int(np.count_nonzero(weights)))
     best = int(reductions.argmax())
     fit, depth_km, duration_s = fits[best], depths_km[best], durations_s[best]
     tensor = fit.coefficients @ BASIS
