@@ -73,8 +73,9 @@ def tremor_waves(
     bursts = gaussian_filter1d(random.standard_normal(times_s.size), 1.5 * rate_hz)
     power = 4.0 ** -((2 * times_s / source.duration_s) ** 2) * np.exp(0.6 * bursts / bursts.std())
     amplitude = np.sqrt(power * source.energy_j * rate_hz / power.sum() / (4 * np.pi * _IMPEDANCE))
-    first_s = times_s[0] - times_s[gaussian_filter1d(power, rate_hz).argmax()]
     direct = _hiss(random, 1, times_s.size, rate_hz, band_hz)
+    radiated = power * ((1 - scattered) * direct[0] ** 2 + scattered)
+    first_s = times_s[0] - times_s[gaussian_filter1d(radiated, rate_hz).argmax()]
     arrivals = []
     for km, ray in zip(*_rays(source, stations), strict=True):
         diffuse = _hiss(random, 3, times_s.size, rate_hz, band_hz)

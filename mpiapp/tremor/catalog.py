@@ -120,7 +120,7 @@ def add_status(rows: pd.DataFrame, study: Study, outcome: Outcome) -> None:
     settings, rules = study.settings, study.settings.cleaning
     places_km = rows[["east_km", "north_km", "depth_km"]].to_numpy()
     at_limits = study.volume.at_limits(places_km)
-    error_km = np.hypot(rows["east_error_km"], rows["north_error_km"])
+    error_km = np.maximum(rows["east_error_km"], rows["north_error_km"])
     excluded = cleaning.in_regions(
         rows["latitude"].to_numpy(), rows["longitude"].to_numpy(), rules.exclude
     )

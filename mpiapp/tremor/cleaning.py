@@ -9,7 +9,8 @@ from mpiapp.arrays import Bools, Floats, Ints
 
 # Beyond this share of the way from a window's centre to its edge, part of a burst is outside.
 NEAR_EDGE = 0.85
-_OVERLAP_SLACK_S = 3.0
+# Tremor flickers: a window that cuts one may hold only a burst just before or after its peak.
+_OVERLAP_SLACK_S = 15.0
 
 
 def merge_windows(

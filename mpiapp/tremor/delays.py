@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from mpiapp.arrays import Floats
 from mpiapp.tremor.location import (
     LEAST_TIMING_ERROR_S,
     Location,
+    Response,
     Rules,
     channel_shares,
-    timing_sensitivity,
     within_box,
 )
 from mpiapp.tremor.pairs import Window
@@ -45,16 +46,31 @@ def locate_by_delays(volume: Volume, window: Window, rules: Rules) -> list[Locat
             break
         pairs = inliers
         point = climb(volume, *Curves.by_link(window, -(misfit_s**2), pairs.astype(float)), point)
-    error_km, expected = timing_sensitivity(volume, window, pairs.astype(float), point)
-    timing_s = np.sqrt(np.square(residual_s[pairs]).sum() / max(expected, 1.0))
+    error_km = _errors_km(
+        Response.at(volume, window, pairs.astype(float), point), residual_s[pairs]
+    )
     found = Curves(window.curves, window.ends, window.rate_hz).at(volume.trace(point)[0])
     return [
         Location(
             point,
-            within_box(volume, error_km * max(timing_s, LEAST_TIMING_ERROR_S)),
+            within_box(volume, error_km),
             float(found[pairs].mean()),
             channel_shares(volume, window, pairs, np.ones(window.station.size)),
             int(pairs.sum()),
             window.sites_in(pairs),
         )
     ]
+
+
+def _errors_km(response: Response, residual_s: Floats) -> Floats:
+    """Return the roots of the model covariance's diagonal, with both variances from the residuals.
+
+    What timing errors at the sites cannot explain is the pairs' own; the rest is the sites'.
+    """
+    timing_s, _, rank, _ = np.linalg.lstsq(response.incidence, residual_s, rcond=None)
+    explained = response.incidence @ timing_s
+    pair_variance = np.square(residual_s - explained).sum() / max(residual_s.size - rank, 1)
+    excess = np.square(explained).sum() - pair_variance * response.freedom
+    site_s = np.sqrt(max(excess, 0) / max(np.square(response.leftovers).sum(), 1))
+    site_s = max(site_s * response.student_factor(), LEAST_TIMING_ERROR_S)
+    return response.errors_km(site_s, np.sqrt(pair_variance))

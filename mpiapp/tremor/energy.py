@@ -8,6 +8,7 @@ from mpiapp.arrays import Floats
 
 _BACKGROUND_QUANTILE = 0.2
 _PULSE_HALF_WIDTH_S = 5.0
+_AROUND_S = 100.0
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Burst:
     integral: float
     """Of the power over the stretch, per second."""
     concentration: float
-    """The share of the window's energy within five seconds of the peak."""
+    """Of the energy within 100 s of the peak, the share that is within 5 s."""
 
 
 def source_power(
@@ -62,9 +63,10 @@ def find_burst(
         if power[higher] <= power[peak]:
             break
         peak = higher
-    half = round(_PULSE_HALF_WIDTH_S * rate_hz)
-    around = np.maximum(excess[min(first, max(peak - half, 0)) : max(stop, peak + half + 1)], 0)
-    pulse = np.maximum(excess[max(peak - half, 0) : peak + half + 1], 0)
+    pulse, around = (
+        np.maximum(excess[max(peak - half, 0) : peak + half + 1], 0)
+        for half in (round(seconds * rate_hz) for seconds in (_PULSE_HALF_WIDTH_S, _AROUND_S))
+    )
     return Burst(
         peak,
         _crossing(power, before + 1, before, power[peak] / 4),

@@ -18,6 +18,8 @@ _SOUND_KM_S = 1.48
 _SLOWEST_KM_S = 1.0
 _MOST_STATIONS = 20
 _LONE_PULSE = 0.6
+# An empty high band speaks for tremor, so it takes a lonelier pulse to overrule it.
+_LONE_PULSE_IF_DULL = 0.85
 _CORRECTION_WITHIN_S = 15
 # The first P wave, roughly: good to the minute that the comparison allows.
 _P_KM = (0, 200, 1500, 3000, 5000, 7500, 11_000, 15_000, 20_100)
@@ -93,7 +95,8 @@ def classify(
     speed = rows["apparent_speed_km_s"]
     planar = rows["plane_misfit_ratio"] < 0.5
     bright = rows["high_ratio"] > settings.max_high_ratio
-    pulse = (rows["duration_s"] < settings.impulsive_s) & (rows["concentration"] > _LONE_PULSE)
+    lone = np.where(rows["high_ratio"].isna(), _LONE_PULSE, _LONE_PULSE_IF_DULL)
+    pulse = (rows["duration_s"] < settings.impulsive_s) & (rows["concentration"] > lone)
     rules = [
         (planar & speed.between(slowest, fastest), "T phase", "a plane wave as slow as sound"),
         (direct, "earthquake", "in the earthquake catalog"),

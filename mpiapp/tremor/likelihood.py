@@ -8,9 +8,9 @@ from mpiapp.arrays import Bools, Floats
 from mpiapp.tremor.location import (
     LEAST_TIMING_ERROR_S,
     Location,
+    Response,
     Rules,
     channel_shares,
-    timing_sensitivity,
     within_box,
 )
 from mpiapp.tremor.pairs import Window
@@ -20,6 +20,8 @@ from mpiapp.tremor.volume import Volume
 _MOST_STARTS = 8
 _MOST_ROUNDS = 10
 _SAME_SUMMIT_KM = 1.0
+_DISTANT_KM = 40.0
+_CLEARLY_BETTER = 0.02
 # Keeps one noise-free channel from taking all the weight.
 _LEAST_VARIANCE = 0.01
 
@@ -59,31 +61,35 @@ def locate_by_likelihood(
             reached.append(point)
             if fit := _drop_outliers(volume, window, rules, point):
                 fits.append(fit)
-    explained = ~every
-    sources = []
+    return [
+        Location(
+            fit.point_km,
+            within_box(volume, _bootstrap(volume, window, fit, random, bootstraps, resample_pairs)),
+            float(np.average(fit.found, weights=fit.pair_weights(window))),
+            channel_shares(volume, window, fit.pairs, fit.weights),
+            int(fit.pairs.sum()),
+            window.sites_in(fit.pairs),
+        )
+        for fit in _distinct(window, rules, fits)
+    ]
+
+
+def _distinct(window: Window, rules: Rules, fits: list[_Fit]) -> list[_Fit]:
+    """Return the fits that are sources, strongest first, without their side lobes.
+
+    A further source must rest on pairs of its own: those that no stronger source explains, or that
+    only a distant one does, and less well.
+    """
+    sources: list[_Fit] = []
     for fit in sorted(fits, key=lambda fit: -fit.found[fit.pairs].sum()):
-        # A side lobe of a stronger source rests on the pairs that the stronger one explains.
-        own = fit.pairs & ~explained
-        if 2 * own.sum() <= fit.pairs.sum() or not rules.met_by(window, own):
-            continue
-        explained |= fit.pairs
+        own = fit.pairs.copy()
+        for other in sources:
+            distant = np.hypot(*(fit.point_km - other.point_km)[:2]) > _DISTANT_KM
+            better = distant & (fit.found > other.found + _CLEARLY_BETTER)
+            own &= better | (other.found <= rules.min_correlation)
         weights = fit.pair_weights(window)
-        spread_km = _bootstrap(volume, window, fit, random, bootstraps, resample_pairs)
-        least_km = (
-            LEAST_TIMING_ERROR_S * timing_sensitivity(volume, window, weights, fit.point_km)[0]
-        )
-        sources.append(
-            Location(
-                fit.point_km,
-                within_box(
-                    volume, spread_km if resample_pairs else np.maximum(spread_km, least_km)
-                ),
-                float(np.average(fit.found, weights=weights)),
-                channel_shares(volume, window, fit.pairs, fit.weights),
-                int(fit.pairs.sum()),
-                window.sites_in(fit.pairs),
-            )
-        )
+        if rules.met_by(window, own) and weights[own].sum() > weights.sum() / 2:
+            sources.append(fit)
     return sources
 
 
@@ -148,20 +154,32 @@ def _bootstrap(
     if not count:
         return np.full(3, np.nan)
     weights = fit.pair_weights(window)
+
+    def spread_km(curves: Curves, draws: Floats) -> Floats:
+        return np.sqrt(np.square(climb(volume, curves, draws, fit.point_km) - fit.point_km).mean(0))
+
     if resample_pairs:
-        curves = Curves(window.curves[fit.pairs], window.ends[fit.pairs], window.rate_hz)
-        size = len(curves.ends)
+        size = fit.pairs.sum()
         draws = weights[fit.pairs] * random.multinomial(size, np.full(size, 1 / size), count)
-        inflation = 1.0
-    else:
-        curves, weights = Curves.by_link(window, window.curves, weights)
-        site = np.zeros(len(volume.stations_km), int)
-        site[window.station] = window.site
-        luck = random.exponential(size=(count, site.size))
-        draws = weights * luck[:, site[curves.ends]].prod(-1)
-        # Residuals are smaller than errors by what the fit absorbs: place and origin time.
-        sites = window.sites_in(fit.pairs)
-        unknowns = 1 + np.count_nonzero(np.ptp(volume.bounds_km, axis=0))
-        inflation = (sites + 1) / max(sites - unknowns, 1)
-    moves_km = climb(volume, curves, draws, fit.point_km) - fit.point_km
-    return np.sqrt(inflation * np.square(moves_km).mean(0))
+        return spread_km(
+            Curves(window.curves[fit.pairs], window.ends[fit.pairs], window.rate_hz), draws
+        )
+    curves, link_weights = Curves.by_link(window, window.curves, weights)
+    site = np.zeros(len(volume.stations_km), int)
+    site[window.station] = window.site
+    luck = random.exponential(size=(count, site.size))
+    spread = spread_km(curves, link_weights * luck[:, site[curves.ends]].prod(-1))
+    response = Response.at(volume, window, weights, fit.point_km)
+    widened = spread * _shrinkage(response) * response.student_factor()
+    return np.maximum(widened, response.errors_km(LEAST_TIMING_ERROR_S))
+
+
+def _shrinkage(response: Response) -> Floats:
+    """Return, for each axis, the true error over the bootstrap's, were the problem linear.
+
+    The bootstrap sees residuals, and the sites that matter most keep the least of their errors.
+    """
+    sites = response.incidence.shape[1]
+    kept = np.square(np.linalg.lstsq(response.incidence, response.leftovers, rcond=None)[0]).sum(1)
+    influence = np.square(response.moves) + 1e-300
+    return np.sqrt((1 + 1 / sites) / np.maximum(influence @ kept / influence.sum(1), 1 / sites))

@@ -1,8 +1,10 @@
 """What every locator returns, and the errors of a fit to differential times."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from mpiapp.arrays import Bools, Floats
 from mpiapp.tremor.pairs import Window
@@ -37,8 +39,15 @@ class Rules:
     min_template_correlation: float
 
     def met_by(self, window: Window, pairs: Bools) -> bool:
-        """Return whether some of a window's pairs are enough."""
-        return pairs.sum() >= self.min_pairs and window.sites_in(pairs) >= self.min_stations
+        """Return whether some of a window's pairs are enough.
+
+        Two stations give four pairs of components but one delay. With as many delays as sites, at
+        least one is checked by the others, which chance coincidences seldom survive.
+        """
+        if pairs.sum() < self.min_pairs or window.sites_in(pairs) < self.min_stations:
+            return False
+        sites = np.sort(window.site[window.channels[pairs]], axis=1)
+        return np.unique(sites @ [sites.max() + 1, 1]).size >= window.sites_in(pairs)
 
 
 def channel_shares(volume: Volume, window: Window, pairs: Bools, weights: Floats) -> Floats:
@@ -49,33 +58,61 @@ def channel_shares(volume: Volume, window: Window, pairs: Bools, weights: Floats
     return shares
 
 
-def timing_sensitivity(
-    volume: Volume, window: Window, weights: Floats, point_km: Floats
-) -> tuple[Floats, float]:
-    """Return the standard errors [3] of a point, and its summed squared residuals, per second.
+@dataclass(frozen=True)
+class Response:
+    """How a weighted fit to pairs' delays answers small errors in them.
 
-    That is, per second of independent timing error at each site. Pairs share their stations'
-    errors, so the usual covariance, which takes pairs as independent, is too small. With D the
-    incidence of pairs on sites and A the least-squares inverse, the covariance is A D D' A'.
+    Pairs share their stations' timing errors, so the usual covariance, which takes pairs for
+    independent, is too small. Rows are pairs, scaled by the roots of their weights.
     """
-    used = np.flatnonzero(weights)
-    root = np.sqrt(weights[used] / weights[used].mean())[:, None]
-    gradients = volume.trace(point_km)[1][window.ends[used]]
-    design = root * (gradients[:, 1] - gradients[:, 0])
-    sites = np.eye(len(volume.stations_km))[window.site[window.channels[used]]]
-    incidence = root * (sites[:, 1] - sites[:, 0])
-    # An axis that the box leaves no room on is no unknown.
-    extent_km = np.ptp(volume.bounds_km, axis=0)
-    design *= extent_km > 0
-    normal = design.T @ design
-    moves = np.linalg.solve(normal + (1e-12 * normal.trace() + 1e-30) * np.eye(3), design.T)
-    moves = moves @ incidence
-    errors_km = np.where(
-        (normal.diagonal() > 1e-9 * normal.trace()) | (extent_km == 0),
-        np.linalg.norm(moves, axis=1),
-        np.inf,
-    )
-    return errors_km, float(np.square(incidence - design @ moves).sum())
+
+    design: Floats
+    """Delay per km [pair, 3]."""
+    incidence: Floats
+    """Delay per second of error at each site [pair, site]."""
+    inverse: Floats
+    """Move in km per second of delay [3, pair]."""
+    unresolved: Bools
+    """The axes on which the box leaves room that no delay depends on."""
+
+    @classmethod
+    def at(cls, volume: Volume, window: Window, weights: Floats, point_km: Floats) -> "Response":
+        """Return the response of the pairs whose weight is not zero."""
+        used = np.flatnonzero(weights)
+        root = np.sqrt(weights[used] / weights[used].mean())[:, None]
+        gradients = volume.trace(point_km)[1][window.ends[used]]
+        free = np.ptp(volume.bounds_km, axis=0) > 0
+        design = root * (gradients[:, 1] - gradients[:, 0]) * free
+        ends = window.site[window.channels[used]]
+        sites = np.equal.outer(ends, np.unique(ends)).astype(float)
+        normal = design.T @ design
+        inverse = np.linalg.solve(normal + (1e-12 * normal.trace() + 1e-30) * np.eye(3), design.T)
+        unresolved = free & (normal.diagonal() <= 1e-9 * normal.trace())
+        return cls(design, root * (sites[:, 1] - sites[:, 0]), inverse, unresolved)
+
+    @cached_property
+    def moves(self) -> Floats:
+        """Move in km per second of error at each site [3, site]."""
+        return self.inverse @ self.incidence
+
+    @cached_property
+    def leftovers(self) -> Floats:
+        """Residual per second of error at each site [pair, site]."""
+        return self.incidence - self.design @ self.moves
+
+    @property
+    def freedom(self) -> int:
+        """The number of sites beyond those that the place and the origin time take; at least 1."""
+        return max(self.incidence.shape[1] - 1 - int(self.design.any(0).sum()), 1)
+
+    def errors_km(self, site_s: float, pair_s: float = 0.0) -> Floats:
+        """Return the standard errors that follow from those of each site and of each pair."""
+        variance = np.square(site_s * self.moves).sum(1) + np.square(pair_s * self.inverse).sum(1)
+        return np.where(self.unresolved, np.inf, np.sqrt(variance))
+
+    def student_factor(self) -> float:
+        """Return what widens an error estimated from few residuals to cover 68%."""
+        return float(stdtrit(self.freedom, ndtr(1.0)))
 
 
 def within_box(volume: Volume, error_km: Floats) -> Floats:

@@ -13,6 +13,7 @@ from mpiapp.kernels.compile import fast_kernel, kernel
 from mpiapp.tremor.pairs import Window
 from mpiapp.tremor.volume import Rays, Volume, trace_point
 
+_FINE = 8
 _MOST_STEPS = 60
 _LONGEST_STEP_KM = 10.0
 _CLOSE_ENOUGH_KM = 0.005
@@ -42,17 +43,22 @@ class Curves:
 
 def scan(volume: Volume, curves: Curves, weights: Floats, favour_near: bool) -> Floats:
     """Return the weighted mean of the curves at every node; `favour_near` weights by 1 / R^2."""
+    # Finely sampled once, the curves need no interpolation at each node.
+    lower, part = np.divmod(np.arange((curves.values.shape[1] - 1) * _FINE), _FINE)
+    values = curves.values.astype(np.float32)
+    fine = values[:, lower] + np.diff(values)[:, lower] * (part / _FINE).astype(np.float32)
     near = volume.node_weights if favour_near else np.ones_like(volume.node_weights)
     total, norm = np.zeros((2, near.shape[1]), np.float32)
     _scan(
         volume.node_times_s,
         near,
-        curves.values.astype(np.float32),
+        np.ascontiguousarray(fine),
         curves.ends,
         weights.astype(np.float32),
-        np.float32(curves.rate_hz),
+        np.float32(curves.rate_hz * _FINE),
         total,
         norm,
+        np.empty(total.size, np.uint32),
     )
     return (total / norm).reshape(volume.nodes_km.shape[:-1])
 
@@ -86,18 +92,20 @@ def _scan(
     rate: float,
     total: Floats,
     norm: Floats,
+    places: Ints,
 ) -> None:
-    middle, last = np.float32(curves.shape[1] // 2), np.float32(curves.shape[1] - 1.01)
+    middle, last = np.float32(curves.shape[1] // 2 + 0.5), np.int32(curves.shape[1] - 1)
     for pair in range(ends.shape[0]):
-        first, second, curve = times[ends[pair, 0]], times[ends[pair, 1]], curves[pair]
-        near_first, near_second = near[ends[pair, 0]], near[ends[pair, 1]]
+        a, b, curve, scale = ends[pair, 0], ends[pair, 1], curves[pair], weights[pair]
+        first, second, near_first, near_second = times[a], times[b], near[a], near[b]
+        # Three loops, so that the look-up does not keep the other two from being vectorized.
         for node in range(total.size):
-            place = min(max((second[node] - first[node]) * rate + middle, np.float32(0)), last)
-            i = np.uint32(place)
-            value = curve[i] + (place - np.float32(i)) * (curve[i + np.uint32(1)] - curve[i])
-            weight = weights[pair] * near_first[node] * near_second[node]
-            total[node] += weight * value
-            norm[node] += weight
+            place = np.int32((second[node] - first[node]) * rate + middle)
+            places[node] = min(max(place, np.int32(0)), last)
+        for node in range(total.size):
+            norm[node] += scale * near_first[node] * near_second[node]
+        for node in range(total.size):
+            total[node] += scale * near_first[node] * near_second[node] * curve[places[node]]
 
 
 @kernel

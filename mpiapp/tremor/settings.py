@@ -78,7 +78,7 @@ class CleaningSettings(Section):
     """Which tremors are kept."""
 
     max_error_km: PositiveFloat | None = None
-    """Largest standard error of an epicentre. Default: 2 if pairs are resampled, 10 otherwise."""
+    """Largest standard error east or north. Default: 2 if pairs are resampled, 10 otherwise."""
     neighbours: NonNegativeInt = 1
     """Other tremors needed nearby. The rule is off for records shorter than an hour."""
     neighbour_km: PositiveFloat = 10.0
