@@ -164,7 +164,7 @@ class StandIn(ModuleType):
         super().__init__("cupy")
         self.__spec__ = ModuleSpec("cupy", None)
         self.memory_bytes, self.devices, self.local = memory_bytes, devices, threading.local()
-        self.used_bytes = self.most_used_bytes = self.uploaded_bytes = self.downloaded_bytes = 0
+        self.used_bytes = self.uploaded_bytes = self.downloaded_bytes = 0
         self.seed = self.warp_votes = 0
         self.launches, self.plans, self.devices_used = Counter(), set(), set()
         self.cuda = SimpleNamespace(
@@ -215,7 +215,6 @@ class StandIn(ModuleType):
 
     def _take(self, size):
         self.used_bytes += size
-        self.most_used_bytes = max(self.most_used_bytes, self.used_bytes)
 
 
 class Driver:

@@ -76,7 +76,7 @@ KERNEL read_keys(const Key* tile_keys, const Key* sample_keys, Int tiles, float*
 // Running maxima [stretch, trace, level, row_length] of features [trace, length]; a block for each
 // stretch and trace. Only the first `columns` of a row are filled.
 KERNEL fill_tables(const float* __restrict__ features, Int length, Int traces,
-                   const Int* __restrict__ widths, Int levels, Int row_length, Int columns,
+                   const int* __restrict__ widths, Int levels, Int row_length, Int columns,
                    Int stretch, float* tables) {
     const float* trace = features + blockIdx.x % traces * length;
     Int origin = blockIdx.x / traces * stretch;

@@ -101,10 +101,8 @@ def _resident_tree(gpu: Gpu, tree: MoveoutTree) -> _DeviceTree:
     """Return the tree's copy on the device, which lives as long as the tree does."""
     key = id(tree.offsets), gpu.index
     if key not in _resident:
-        _resident[key] = _DeviceTree(
-            *(gpu.upload(part, np.int32) for part in (tree.offsets, tree.after, tree.lowest)),
-            gpu.upload(tree.widths, np.int64),
-        )
+        parts = tree.offsets, tree.after, tree.lowest, tree.widths
+        _resident[key] = _DeviceTree(*(gpu.upload(part, np.int32) for part in parts))
         weakref.finalize(tree.offsets, _resident.pop, key)
     return _resident[key]
 
