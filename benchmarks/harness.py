@@ -4,8 +4,11 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
+
+import numpy as np
 
 PEERS = Path(os.environ.get("MPIAPP_PEERS", Path(__file__).parents[1] / ".venv-peers"))
 # The pip commands that install each peer. They are never dependencies of mpiapp.
@@ -15,6 +18,7 @@ RECIPES = {
         ["setuptools<80", "wheel", "numpy", "scipy", "obspy==1.4.2"],
         ["--no-build-isolation", "eqcorrscan"],
     ],
+    "pyfftw": [["pyfftw"]],
     "enveloc": [["enveloc"]],
 }
 
@@ -29,6 +33,17 @@ def peer_python(name: str) -> Path:
             subprocess.run([python, "-m", "pip", "install", "-q", *arguments], check=True, env=env)
         done.touch()
     return python
+
+
+def ask_peer(name: str, **arrays) -> dict:
+    """Run benchmarks/peers/run_<name>.py on one thread; it maps one .npz file to another."""
+    script = Path(__file__).parent / "peers" / f"run_{name}.py"
+    with tempfile.TemporaryDirectory() as folder:
+        question, answer = Path(folder, "in.npz"), Path(folder, "out.npz")
+        np.savez(question, **arrays)
+        env = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        subprocess.run([peer_python(name), script, question, answer], check=True, env=env)
+        return dict(np.load(answer))
 
 
 def best_time_s(work, repeats: int = 3) -> float:

@@ -133,6 +133,14 @@ def report(folder: FolderArgument = _DEFAULT_CONFIG) -> None:
 
 
 @app.command()
+def bench() -> None:
+    """Measure this machine's kernel rates, which `check` uses to predict a run's time."""
+    from mpiapp.cli import bench as verb
+
+    verb.bench()
+
+
+@app.command()
 def doctor(
     folder: Annotated[Path, typer.Argument(help="Where runs will write.")] = Path(),
 ) -> None:

@@ -57,7 +57,7 @@ def write_inputs(folder: Path, only: list[str], seed: int = 0) -> Path:
         scene.folder.mkdir(exist_ok=True)
         for module in modules:
             module.plant(scene)
-        scene.write_model()
+        stage.write_model(stage.MODEL, scene.folder / "model.csv")
         if "ground_m_s" in vars(scene):
             scene.write_waveforms()
         for name, table in scene.truth.items():

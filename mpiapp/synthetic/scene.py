@@ -116,13 +116,6 @@ class Scene:
                 self._write_channel(station, f"HH{letter}", counts)
         write_station_xml(STATIONS, self.folder / "stations.xml")
 
-    def write_model(self) -> None:
-        """Write model.csv."""
-        columns = ("depth_km", "vp_km_s", "vs_km_s", "density_g_cm3")
-        pd.DataFrame({name: getattr(MODEL, name) for name in columns}).to_csv(
-            self.folder / "model.csv", index=False
-        )
-
     def _write_channel(self, station: str, channel: str, counts: Floats) -> None:
         spans = (
             [(0, OUTAGE[1]), (OUTAGE[2], DURATION_S)] if station == OUTAGE[0] else [(0, DURATION_S)]
@@ -143,6 +136,12 @@ def noise_density(frequencies_hz: Floats) -> Floats:
         ]
     )
     return 10 ** np.interp(np.log10(np.maximum(frequencies_hz, 1e-6)), log_hz, log_density)
+
+
+def write_model(model: VelocityModel, path: Path) -> None:
+    """Write a model as a table."""
+    columns = ("depth_km", "vp_km_s", "vs_km_s", "density_g_cm3")
+    pd.DataFrame({name: getattr(model, name) for name in columns}).to_csv(path, index=False)
 
 
 def write_sds(root: Path, station: str, channel: str, pieces: list[tuple[int, Floats]]) -> None:
