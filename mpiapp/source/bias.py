@@ -39,7 +39,7 @@ def replant(
     noise[:, 0] += signal
     segments = scipy.fft.irfft(noise * loss[:, None], 3 * analysis.window)
     before = segments[:, 1:].reshape(family.size, -1, analysis.window)[:, :NOISE_WINDOWS]
-    power = noise_power(analysis, before, np.ones(before.shape[:2], bool))
+    power = noise_power(analysis, before, np.ones(before.shape, bool))
     shown = impulsivity_and_amplitude(analysis, segments[:, 0], np.ones(segments[:, 0].shape, bool))
     passes = limits.passes(*shown, channels["floor_m_s"])
     return channels | measure(analysis, segments[:, 0], power, lengths_km) | {"passes": passes}
@@ -51,7 +51,9 @@ def _noise_like(
     """Return transformed segments [channel, count] of Gaussian noise with the given spectra."""
     frequencies_hz = analysis.segment_frequencies_hz
     nearest = np.abs(frequencies_hz[:, None] - analysis.frequencies_hz).argmin(axis=1)
-    # The tapers smear the spectra to below the band, where the records hold nothing.
-    shape = np.where(frequencies_hz < analysis.band_hz[0], 2 * np.abs(analysis.band_pass), 1)
+    # The tapers blur the edges of the band. Those of a filtered spike show by how much.
+    spike = analysis.band_pass * (-1) ** np.arange(frequencies_hz.size)
+    blurred = analysis.power(analysis.velocity(spike)) * analysis.window * analysis.rate_hz / 2
+    shape = analysis.band_pass / np.sqrt(blurred[nearest])
     white = scipy.fft.rfft(random.standard_normal((len(spectra), count, 3 * analysis.window)))
     return white * (spectra[:, nearest] * shape)[:, None] * np.sqrt(analysis.rate_hz / 2)

@@ -109,8 +109,8 @@ class Selection:
         apart_s = settings.min_separation_s
         alone = best_within(times_ns[sieve.left], correlation[sieve.left], apart_s)
         sieve.keep(alone, f"best in {apart_s:g} s", "beside a better detection")
-        place = [families[name].to_numpy(float)[:, None] for name in ("latitude", "longitude")]
-        nearest_km = distance_km(*place, stations["latitude"], stations["longitude"]).min(axis=1)
+        north, east = families[["latitude", "longitude"]].to_numpy(float).T[..., None]
+        nearest_km = distance_km(north, east, stations["latitude"], stations["longitude"]).min(1)
         buried = families["depth_km"].to_numpy(float) >= surface_km(self.network) + _SHALLOWEST_KM
         sieve.keep(buried[catalog.family_row[sieve.left]], "below the stations", "no usable depth")
         near = (nearest_km <= settings.max_distance_km)[catalog.family_row[sieve.left]]

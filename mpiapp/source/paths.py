@@ -35,8 +35,10 @@ class Paths:
         cls, families: pd.DataFrame, stations: pd.DataFrame, model: VelocityModel
     ) -> "Paths":
         """Return the paths between two tables with latitude, longitude and depth_km."""
-        place = [families[name].to_numpy(float)[:, None] for name in ("latitude", "longitude")]
-        distance_km, azimuth, back = geodesic(*place, stations["latitude"], stations["longitude"])
+        north, east = families[["latitude", "longitude"]].to_numpy(float).T[..., None]
+        distance_km, azimuth, back = geodesic(
+            north, east, stations["latitude"], stations["longitude"]
+        )
         depth_km = families["depth_km"].to_numpy(float)
         length_km = np.hypot(distance_km, depth_km[:, None] - stations["depth_km"].to_numpy())
         p_s, s_s = (point_times(model, phase, families, stations) for phase in ("P", "S"))

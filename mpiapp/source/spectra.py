@@ -157,8 +157,9 @@ def mean_instantaneous_frequency(analysis: Analysis, transforms: Floats) -> Floa
     return np.mean(np.angle(turns[:, analysis.middle]), axis=-1) * analysis.rate_hz / (2 * np.pi)
 
 
-def noise_power(analysis: Analysis, windows: Floats, whole: Bools) -> Floats:
+def noise_power(analysis: Analysis, windows: Floats, valid: Bools) -> Floats:
     """Return the median spectrum of the windows [channel, window, sample] that are whole, or 0."""
+    whole = np.asarray(valid.all(axis=-1))
     ranked = np.sort(np.where(whole[..., None], analysis.power(windows), np.inf), axis=1)
     count, rows = whole.sum(axis=1), np.arange(whole.shape[0])
     median = (ranked[rows, (count - 1) // 2] + ranked[rows, count // 2]) / 2

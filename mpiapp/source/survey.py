@@ -139,7 +139,7 @@ class Survey:
             part.reshape(event.size, NOISE_WINDOWS, analysis.window)
             for part in self._cut(record, where, NOISE_WINDOWS * analysis.window)
         )
-        noise = spectra.noise_power(analysis, before, known.all(axis=-1))
+        noise = spectra.noise_power(analysis, before, known)
         lengths_km = self.paths.length_km[families[event], stations[row]]
         everywhere = np.full((2, events.size, len(self.network.stations), 3), np.nan, np.float32)
         everywhere[:, :, stations] = impulsivity, amplitude
