@@ -155,9 +155,9 @@ Status launch(void (*function)(Types...), void** arguments, dim3 grid, int share
 }  // namespace emulator
 
 // What the stand-in for CuPy appends to a module for each of its kernels.
-#define EXPORT_KERNEL(name)                                                                   \
+#define EXPORT_KERNEL(name)                                                                        \
     extern "C" int launch_##name(void** arguments, unsigned x, unsigned y, int shared, int seed) { \
-        return emulator::launch(name, arguments, {x, y}, shared, seed);                       \
+        return emulator::launch(name, arguments, {x, y}, shared, seed);                            \
     }
 
 extern "C" long long warp_votes() { return emulator::votes; }

@@ -94,7 +94,7 @@ KERNEL fill_tables(const float* __restrict__ features, Int length, Int traces,
     }
 }
 
-// A good first best: each of the `count` samples from `first` on follows the higher bound to a leaf.
+// A good first best: each of `count` samples from `first` on follows the higher bound to a leaf.
 KERNEL dive(const int* __restrict__ offsets, const int* __restrict__ after,
             const int* __restrict__ lowest, const float* __restrict__ tables, Int traces,
             Int trace_stride, Int stretch, Int first, Int count, Int tile, Key* tile_keys,
