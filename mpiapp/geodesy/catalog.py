@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import linregress
 
-from mpiapp.arrays import Arrays, Floats, Ints
+from mpiapp.arrays import Arrays, Bools, Floats, Ints
 from mpiapp.earth.mechanism import moment_from_magnitude
 from mpiapp.geodesy.correlation import Scan
 from mpiapp.geodesy.events import Event, characterize, merge_overlapping
@@ -20,6 +20,7 @@ from mpiapp.geodesy.stack import SHORTEST_DAYS
 from mpiapp.io.dates import DAY_NS, from_ns
 from mpiapp.io.outcome import Outcome
 from mpiapp.kernels.threads import thread_map
+from mpiapp.signal.runs import true_runs
 
 _COLUMNS = {
     "time": "datetime64[ns, UTC]",
@@ -110,7 +111,11 @@ def build(
         ("kept", len(kept)),
     ]
     tables = {"geodesy_scaling": scaling(kept["magnitude"], kept["duration_days"])}
-    return Outcome({"slow_slip": table}, tables, arrays, {}, funnel, _doubts(kept, settings))
+    notes = _doubts(kept, settings)
+    significant = false_alarm_probability(nearby, surrogate_maxima) <= settings.false_alarm_rate
+    if settings.false_alarm_rate < 1:
+        notes += _undetected(significant, days, record.first_day)
+    return Outcome({"slow_slip": table}, tables, arrays, {}, funnel, notes)
 
 
 def scaling(magnitude: Any, duration_days: Any) -> pd.DataFrame:
@@ -180,6 +185,15 @@ def _event_arrays(events: list[Event], sources: Sources) -> Arrays:
         "geodesy_offset_mm": offsets[:, 0],
         "geodesy_model_offset_mm": offsets[:, 1],
     }
+
+
+def _undetected(significant: Bools, detection_days: Ints, first_day: int) -> list[str]:
+    return [
+        f"offsets near {_time(first_day + (first + stop) / 2):%Y-%m-%d} stand out from the noise, "
+        "but too few patches peak there: lower min_patches or peak_share, or exclude larger events"
+        for first, stop in true_runs(significant)
+        if not np.any((detection_days >= first) & (detection_days < stop))
+    ]
 
 
 def _doubts(kept: pd.DataFrame, settings: GeodesySettings) -> list[str]:

@@ -37,8 +37,8 @@ class Match:
 def match_template(mm: Floats, template_days: int, min_coverage: float) -> Match:
     """Correlate the velocities of positions [station, component, day] with the template.
 
-    The change across a gap is spread over the gap. Dropping it would leave the noise of the days
-    at both ends uncancelled, which for one missing day is three times that of a whole window.
+    The change across a gap of up to half a template is spread over the gap. Dropping it would
+    leave the noise of the days at both ends uncancelled: three times that of a whole window.
     """
     template = template_velocity(template_days)
     correlation, offset = np.zeros((2, *mm.shape), np.float32)
@@ -52,7 +52,7 @@ def match_template(mm: Floats, template_days: int, min_coverage: float) -> Match
     for first in range(0, len(mm), 64):
         rows = slice(first, first + 64)
         known = np.isfinite(mm[rows]).all(axis=1)
-        velocity = _velocity(mm[rows], known)
+        velocity = _velocity(mm[rows], known, template_days // 2)
         share = correlate1d(known * 1.0, np.ones(template.size + 1), mode="constant")
         share /= template.size + 1
         active[rows] = share >= min_coverage - 1e-9
@@ -118,13 +118,14 @@ def scan(weights: Floats, match: Match, min_stations: int, peak_share: float) ->
     return Scan(best, patch, np.bincount(counted, minlength=days), threshold)
 
 
-def _velocity(mm: Floats, known: Bools) -> Floats:
+def _velocity(mm: Floats, known: Bools, longest_gap_days: int) -> Floats:
     velocity = np.zeros(mm.shape)
     velocity[..., :-1] = np.diff(mm)
-    days = np.arange(mm.shape[-1])
     for station in np.flatnonzero(~known.all(axis=1)):
-        have = days[known[station]]
-        for component, series in enumerate(mm[station]):
-            bridged = np.interp(days, have, series[have]) if have.size else 0 * days
-            velocity[station, component, :-1] = np.diff(bridged)
+        have = np.flatnonzero(known[station])
+        velocity[station] = 0
+        if have.size > 1:
+            span = np.diff(have)
+            rate = np.diff(mm[station][:, have]) / span * (span <= longest_gap_days + 1)
+            velocity[station, :, have[0] : have[-1]] = np.repeat(rate, span, axis=1)
     return velocity

@@ -30,6 +30,7 @@ def draw(run: Run) -> Iterator[Plate]:
             yield _stacks(run, kept)
             yield _strongest(run, kept)
             yield _statistics(run, kept)
+            yield method_figures.filter_at_work(run, kept)
         yield method_figures.noise(run)
     if "slow_slip_resolution" in run.catalogs:
         yield from method_figures.resolution(run)

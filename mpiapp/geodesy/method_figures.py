@@ -1,11 +1,21 @@
-"""Figures of what the network can see: its noise, and the resolution test."""
+"""Figures of what the network can see: its noise, the filter at work, and the resolution test."""
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from scipy.signal import lombscargle
 
+from mpiapp.geodesy.correlation import (
+    match_template,
+    slip_history,
+    station_weights,
+    template_velocity,
+    weighted_correlation,
+)
 from mpiapp.geodesy.noise import RECORD_DAYS, draw_noise, power_density
+from mpiapp.geodesy.stack import weighted_stack
+from mpiapp.io.dates import DAY_NS
 from mpiapp.io.results import Run
 from mpiapp.plotting import COLORS, Plate, east_of, map_axes, new_figure, plain
 
@@ -46,6 +56,45 @@ def noise(run: Run) -> Plate:
     right.legend(loc="lower left")
     caption = "Cleaned positions, and below them noise drawn from the fitted power law (fig. 2)."
     return Plate("geodesy_noise", figure, caption)
+
+
+def filter_at_work(run: Run, kept: pd.DataFrame) -> Plate:
+    """Show the template, and what its weights and duration do for the strongest event."""
+    settings, row = run.config["geodesy"], int(kept["score"].idxmax())
+    template, coverage = settings["template_days"], settings["min_coverage"]
+    lag = (run.arrays["geodesy_time_ns"] - kept["time"][row].value) / DAY_NS
+    near = np.abs(lag) <= 5 * template
+    lag, mm = lag[near], run.arrays["geodesy_positions_mm"][..., near].astype(float)
+    weights = station_weights(run.arrays["geodesy_model_offset_mm"][row], settings["station_cut"])
+    figure, ((shape, stations), (lengths, stacks)) = new_figure(2, 2, 5.2)
+    velocity = template_velocity(template)
+    days = np.arange(velocity.size) - (velocity.size - 1) / 2
+    shape.plot(days, slip_history(days, template), "k", label="Slip")
+    shape.plot(days, velocity / velocity.max(), "k--", label="Velocity")
+    shape.set(xlabel="Days", ylabel="Share of the largest", title="Template")
+    for length in (template // 3, 2 * template // 3, template):
+        match = match_template(mm, length, coverage)
+        lengths.plot(
+            lag, weighted_correlation(weights[None], match, 1)[0], lw=0.8, label=f"{length} days"
+        )
+    lengths.set(xlabel="Days", ylabel="Weighted correlation", title="By template duration")
+    for day, color, label in (
+        (np.abs(lag).argmin(), COLORS["slow_slip"], "At the event"),
+        (np.abs(lag + 3 * template).argmin(), COLORS["rejected"], f"{3 * template} days before"),
+    ):
+        used = (weights != 0) & match.active[:, day, None]
+        signed = np.sign(weights) * match.correlation[..., day]
+        stations.plot(np.abs(weights[used]), signed[used], "o", ms=3, color=color, label=label)
+    stations.set(xlabel="Weight", ylabel="Correlation", title="By station and component")
+    stacks.plot(
+        lag, weighted_stack(mm, np.ones(weights.shape)), color=COLORS["rejected"], label="Raw"
+    )
+    stacks.plot(lag, weighted_stack(mm, weights), "k", lw=0.8, label="Weighted")
+    stacks.set(xlabel="Days", ylabel="Displacement (mm)", title="Stacks")
+    for axes in (shape, stations, lengths, stacks):
+        axes.legend()
+    caption = "The template, and the filter around the strongest event (figs. 1, 4, 5 and 6)."
+    return Plate("geodesy_filter", figure, caption)
 
 
 def resolution(run: Run) -> Iterator[Plate]:

@@ -22,7 +22,7 @@ def fit_power_law(mm: Floats) -> tuple[Floats, Floats]:
     """
     response = 2 - 2 * np.cos(2 * np.pi * np.outer(_FREQUENCIES, _LAGS_DAYS))
     model = np.log(_shares(_INDICES) @ response)
-    flat = mm.reshape(-1, mm.shape[-1])
+    flat = mm.reshape(int(np.prod(mm.shape[:-1])), mm.shape[-1])
     deviation_mm, index = np.zeros((2, len(flat)))
     for row, series in enumerate(flat):
         variance = np.array([_variance(series[lag:] - series[:-lag]) for lag in _LAGS_DAYS])

@@ -60,10 +60,12 @@ class OffsetNoise:
     def power(self, responses: Floats, weights: Floats) -> Floats:
         """Return g' C^-1 g as [source, day], for responses g [source, station, component]."""
         precision = self.common_precision(weights)
-        power = np.zeros((len(responses), weights.shape[-1]), responses.dtype)
-        for k in range(2):
-            response = np.ascontiguousarray(responses[..., k])
-            power += response**2 @ weights[:, k] - (response @ weights[:, k]) ** 2 / precision[k]
+        flat = responses.reshape(len(responses), -1)
+        series = flat.shape[1], weights.shape[-1]
+        power = flat**2 @ weights.reshape(series)
+        for component, alone in enumerate(np.eye(2, dtype=weights.dtype)):
+            leak = flat @ (weights * alone[:, None]).reshape(series)
+            power -= leak**2 / precision[component]
         return np.maximum(power, 1e-30)
 
 

@@ -35,7 +35,8 @@ def run_trials(
     """Return one row a trial at one location; each error is the estimate less the truth.
 
     The detection is the highest correlation of any patch within half a template of the truth.
-    From there the event is treated as a real one, with nothing known about it.
+    From there the event is treated as a real one, with nothing known about it; its magnitude is
+    also measured at the true place.
     """
     assert settings.resolution
     template, test = settings.template_days, settings.resolution
@@ -63,6 +64,11 @@ def run_trials(
             day = around.start + search.start + int(column)
             fixed = int(best_patch) if settings.location == "correlation" else None
             event = characterize(mm, day, sources, noise, settings, fixed)
+            placed = (
+                event
+                if event.patch == patch
+                else characterize(mm, day, sources, noise, settings, patch)
+            )
             rows.append(
                 {
                     "patch": patch,
@@ -73,6 +79,7 @@ def run_trials(
                     "correlation_location_error_km": distances_km[best_patch],
                     "duration_error_days": event.ramp.duration_days - duration,
                     "magnitude_error": event.magnitudes[event.area] - magnitude,
+                    "known_place_magnitude_error": placed.magnitudes[placed.area] - magnitude,
                 }
             )
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -86,12 +93,12 @@ def summarize(trials: pd.DataFrame) -> pd.DataFrame:
     """
     keys = [trials[name] for name in ("patch", "magnitude", "duration_days")]
     errors = trials.filter(like="_error")
-    signed = errors[["time_error_days", "duration_error_days", "magnitude_error"]].groupby(keys)
-    close = (trials["magnitude_error"].abs() <= 0.1).rename("magnitude_within_tenth")
+    signed = errors.drop(columns=errors.filter(like="location").columns).groupby(keys)
+    close = errors.filter(like="magnitude").abs() <= 0.1
     parts = [
         errors.abs().fillna(np.inf).groupby(keys).median().replace(np.inf, np.nan),
         signed.mean().rename(columns=lambda name: name.replace("error", "bias")),
         signed.std(ddof=0).rename(columns=lambda name: name.replace("error", "scatter")),
-        close.groupby(keys).mean(),
+        close.groupby(keys).mean().rename(columns=lambda name: name.replace("error", "in_tenth")),
     ]
     return pd.concat(parts, axis=1).reset_index()

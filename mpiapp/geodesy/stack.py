@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from mpiapp.arrays import Floats
 from mpiapp.geodesy.correlation import slip_history
@@ -22,13 +23,23 @@ def weighted_stack(mm: Floats, weights: Floats) -> Floats:
     used = known.any(axis=1)
     series, known, weights = np.where(known, series, 0)[used], known[used] * 1.0, weights[used]
     power, days = weights**2 @ known, known.sum(axis=1)
-    power[power == 0] = np.inf
-    history = np.zeros(mm.shape[-1])
-    for _ in range(1 if known.all() else 12):
-        constants = (series.sum(axis=1) - weights * (known @ history)) / days
-        history = (weights @ series - (weights * constants) @ known) / power
+    right = weights @ series - (weights * series.sum(axis=1) / days) @ known
+    inverse = 1 / np.where(power > 0, power, np.inf)
+
+    def normal_equations(trial: Floats) -> Floats:
+        return power * trial - (weights**2 * (known @ trial) / days) @ known
+
+    shape = power.size, power.size
+    history = cg(
+        LinearOperator(shape, normal_equations, dtype=float),
+        right,
+        rtol=1e-6,
+        atol=1e-9,
+        maxiter=100,
+        M=LinearOperator(shape, lambda values: inverse * values, dtype=float),
+    )[0]
     scale = weights @ weights / max(np.abs(weights).sum(), 1e-30)
-    return np.where(np.isfinite(power), history * scale, np.nan)
+    return np.where(power > 0, history * scale, np.nan)
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def run(job: Job, settings: GeodesySettings) -> Outcome:
     fault = inputs.load_fault(job, settings, record.stations)
     sources = Sources.build(fault, inputs.load_offsets(job, settings, fault, record.stations))
     power_law = job.ranks.on_root(lambda: fit_power_law(record.mm))
-    outcome = _search(job, settings, record, sources) if settings.positions else catalog.empty()
+    outcome = search(job, settings, record, sources) if settings.positions else catalog.empty()
     outcome.notes[:0] = record.notes + _doubts(settings, record, fault)
     _describe_network(outcome, record, sources, power_law)
     if settings.resolution:
@@ -54,9 +54,8 @@ def check(job: Job, settings: GeodesySettings) -> list[str]:
     return lines + [f"warning: {note}" for note in record.notes + _doubts(settings, record, fault)]
 
 
-def _search(
-    job: Job, settings: GeodesySettings, record: inputs.Record, sources: Sources
-) -> Outcome:
+def search(job: Job, settings: GeodesySettings, record: inputs.Record, sources: Sources) -> Outcome:
+    """Scan a cleaned record and judge its detections; the root gets the catalog. Collective."""
     template = settings.template_days
     match = match_template(record.mm, template, settings.min_coverage)
     noise = OffsetNoise.estimate(match)

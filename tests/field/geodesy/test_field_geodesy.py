@@ -1,0 +1,40 @@
+"""The five known slow slip events of northern Cascadia, and the paper's test on its own fault."""
+
+import pandas as pd
+
+import mpiapp
+from mpiapp.earth.geometry import distance_km
+from tests.launch import field_config
+
+
+def test_cascadias_known_events_are_kept_with_default_thresholds(field_data, tmp_path):
+    run = mpiapp.run(
+        field_config("geodesy", "cascadia-gnss", field_data, tmp_path), tmp_path / "run"
+    )
+    kept = run.catalogs["slow_slip"].query("status == 'kept' and time >= '2007-01-01'")
+    reference = pd.read_csv(field_data / "cascadia-gnss" / "reference.csv")
+    assert len(reference) == 5
+    margin = pd.Timedelta(days=10)
+    for known in reference.itertuples():
+        start, end = (pd.Timestamp(day, tz="UTC") for day in (known.start, known.end))
+        (found,) = kept[kept["time"].between(start - margin, end + margin)].itertuples()
+        km = distance_km(known.latitude, known.longitude, found.latitude, found.longitude)
+        print(f"{known.start}: {found.time:%Y-%m-%d}, {km:.0f} km, Mw {found.magnitude:.2f}")
+        assert km <= 60
+        assert abs(found.magnitude - known.magnitude) <= 0.4
+    print(f"others: {len(kept) - len(reference)}")
+    assert len(kept) - len(reference) <= 4
+
+
+def test_guerreros_sites_resolve_a_large_event_without_any_positions(field_data, tmp_path):
+    small = [
+        f"geodesy.resolution.{key}" for key in ("locations=12", "magnitudes=[6.7]", "trials=5")
+    ]
+    config = field_config("geodesy", "guerrero", field_data, tmp_path, small)
+    half_space = config.model_copy(update={"data": type(config.data)()})
+    run = mpiapp.run(half_space, tmp_path / "run")
+    typical = run.catalogs["slow_slip_resolution"].median()
+    assert typical["time_error_days"] <= 1.5
+    assert typical["magnitude_error"] <= 0.1
+    assert typical["location_error_km"] <= 7 * 13
+    assert any("SSNX" in note and "UIGF" in note for note in run.outcomes["geodesy"].notes)
