@@ -118,9 +118,7 @@ class Detector:
     ) -> None:
         self._waveforms, self._channels = waveforms, waveforms.channels()
         self._locator, self._associator, self._settings = locator, associator, settings
-        self._picker = Picker(
-            waveforms.rate_hz, settings.band_hz, settings.ar_order, settings.zero_phase
-        )
+        self._picker = Picker(waveforms.rate_hz, settings.band_hz, settings.ar_order)
         self._triggers_s, self._triggered = self._triggers()
         self._taken_s: list[list[float]] = [[] for _ in waveforms.data]
 

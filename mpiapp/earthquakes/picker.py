@@ -25,12 +25,11 @@ class Onset:
 
 @dataclass(frozen=True)
 class Picker:
-    """Picks traces of one sampling rate and band-pass."""
+    """Picks traces that were band-passed forwards only."""
 
     rate_hz: float
     band_hz: tuple[float, float]
     order: int
-    zero_phase: bool = False
 
     @property
     def period_s(self) -> float:
@@ -77,13 +76,11 @@ class Picker:
 
     def _delay_s(self, snr: float) -> float:
         """Return how long the band-pass keeps an onset below the noise."""
-        if self.zero_phase:
-            return 0.0
         share = min(0.5, snr**-2)
         return float(np.interp(share, self._rise, np.arange(self._rise.size))) / self.rate_hz
 
     def _uncertainty_s(self, aic: Floats, best: int, snr: float) -> float:
-        """Join the width of the likelihood exp(-AIC / 2), the rise out of noise, and the sampling."""
+        """Join the width of the likelihood exp(-AIC / 2), the rise from noise and the sampling."""
         likelihood = np.exp(-0.5 * (aic - aic[best]))
         spread = likelihood @ (np.arange(aic.size) - best) ** 2 / likelihood.sum()
         rise_s = 0.25 * self.period_s / max(snr, 1.0)

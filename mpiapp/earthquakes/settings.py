@@ -11,9 +11,7 @@ class EarthquakesSettings(Section):
     """Ordinary earthquakes: triggers, picks and location (Plata-Martinez et al. 2021)."""
 
     band_hz: Band = (2.0, 15.0)
-    """Pass band for triggers and picks."""
-    zero_phase: bool = False
-    """Filter forwards and backwards. Weak onsets are then not delayed, but strong ones come early."""
+    """Pass band for triggers and picks, applied forwards only."""
     sampling_rate_hz: PositiveFloat | None = None
     """Default: six times the upper corner, rounded up to 20 Hz, and no faster than the data."""
     sta_s: PositiveFloat = 0.3

@@ -111,7 +111,7 @@ def _processing(job: Job, settings: EarthquakesSettings) -> Processing:
     rate_hz = settings.sampling_rate_hz or min(
         ample_hz, np.ceil(network.index["rate_hz"].max() - 0.01)
     )
-    return Processing(float(rate_hz), settings.band_hz, settings.zero_phase)
+    return Processing(float(rate_hz), settings.band_hz, zero_phase=False)
 
 
 def _blocks(network: Network, rate_hz: float, lead_ns: int) -> list[Block]:

@@ -39,14 +39,16 @@ def station_layouts(stations: pd.DataFrame, settings: RepeatersSettings) -> list
         ]
         if not members:
             raise InputError(
-                f"repeaters.groups: {listing(group.stations)} matches none of {listing(stations['id'])}"
+                f"repeaters.groups: {listing(group.stations)} matches none of "
+                f"{listing(stations['id'])}"
             )
         for site in members:
             bands[site] = group.band_hz
     for low_hz, _ in set(bands):
         if settings.window_s * low_hz < 4:
             raise InputError(
-                f"repeaters.window_s: {settings.window_s:g} s is under four periods of {low_hz:g} Hz"
+                f"repeaters.window_s: {settings.window_s:g} s is under four periods "
+                f"of {low_hz:g} Hz"
             )
     return [Layout(band, settings.window_s, settings.max_timing_error_s) for band in bands]
 
@@ -99,7 +101,7 @@ class Cutter:
         )
 
     def cut(self, events: pd.DataFrame) -> Arrays:
-        """Return the windows of events in order of time, for `unpack`, and the reader's problems."""
+        """Return the windows of some events, for `unpack`, and the reader's problems."""
         stations, times_ns = self.network.stations, to_ns(events["time"])
         epicentres = (events[name].to_numpy(float)[:, None] for name in ("latitude", "longitude"))
         km = distance_km(*epicentres, stations["latitude"], stations["longitude"])

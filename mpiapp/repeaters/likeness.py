@@ -20,6 +20,7 @@ _BATCH = 64
 _CANDIDATE_BATCH = 256
 _SEGMENTS_PER_WINDOW = 6
 _PHASE_PERIODS = 6
+_LOBES = 8
 
 
 def measure(
@@ -110,7 +111,8 @@ def _peaks(curves: Floats) -> tuple[Floats, Floats]:
     """Return the height and place of each row's highest inner peak; 0 and 0 if it has none.
 
     A cosine through three samples gives each peak, before they are compared: the highest sample
-    may belong to the wrong cycle.
+    may belong to the wrong cycle. That is up to 0.01 low, so Lanczos interpolation gives the
+    height of the best.
     """
     heights, places = np.zeros(len(curves)), np.zeros(len(curves))
     for row in range(len(curves)):
@@ -128,6 +130,13 @@ def _peaks(curves: Floats) -> tuple[Floats, Floats]:
             if height > heights[row]:
                 heights[row] = height
                 places[row] = k + np.arctan(quadrature / middle) / np.arccos(cosine)
+        first = int(places[row]) + 1 - _LOBES
+        if first >= 0 and first + 2 * _LOBES <= curve.size:
+            heights[row] = 0.0
+            for k in range(first, first + 2 * _LOBES):
+                angle = np.pi * max(abs(k - places[row]), 1e-9)
+                weight = _LOBES * np.sin(angle) * np.sin(angle / _LOBES) / angle**2
+                heights[row] += weight * curve[k]
         heights[row] = min(heights[row], 1.0)
     return heights, places
 
@@ -136,7 +145,7 @@ def _peaks(curves: Floats) -> tuple[Floats, Floats]:
 def _slide(
     windows: Floats, traces: Floats, starts: Ints, lengths: Ints, shifts: Ints, reach: int
 ) -> Floats:
-    """Return the correlation of a part of each window with its trace, within `reach` of `shifts`."""
+    """Correlate a part of each window with its trace, within `reach` of `shifts`."""
     curves = np.zeros((len(windows), 2 * reach + 1), np.float32)
     for row in range(len(windows)):
         part = windows[row, starts[row] : starts[row] + lengths[row]]

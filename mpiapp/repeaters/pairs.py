@@ -22,7 +22,7 @@ COUNTS = ("pairs of neighbours", "station pairs compared", "station pairs alike"
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive events of the catalog, and their windows by site; `Windows.event` counts from 0."""
+    """Consecutive events, and their windows by site, in which `event` counts from 0."""
 
     first_event: int
     times_ns: Ints

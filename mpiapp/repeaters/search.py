@@ -14,7 +14,7 @@ from mpiapp.repeaters.cutting import unpack
 from mpiapp.repeaters.pairs import Block, Comparer, Totals, cartesian_km
 
 _BLOCK_WINDOWS = 16_384
-_BLOCK_EVENTS = 32, 512
+BLOCK_EVENTS = 32, 512
 _FEWEST_BLOCKS = 8
 _RULES_OF_READING = {"events", "waveforms", "groups", "band_hz", "max_station_distance_km"}
 
@@ -24,7 +24,7 @@ def split_events(count: int, stations: int) -> list[slice]:
 
     Their size is a power of two, so a longer catalog seldom moves their limits.
     """
-    most = np.clip(min(count / _FEWEST_BLOCKS, _BLOCK_WINDOWS / stations), *_BLOCK_EVENTS)
+    most = np.clip(min(count / _FEWEST_BLOCKS, _BLOCK_WINDOWS / stations), *BLOCK_EVENTS)
     size = 1 << int(np.log2(most))
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 

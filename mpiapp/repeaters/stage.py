@@ -64,7 +64,8 @@ def run(job: Job, settings: RepeatersSettings) -> Outcome:
     )
     if (lacking := events["event"][windows < settings.min_stations]).size:
         outcome.notes.append(
-            f"too few stations have {settings.window_s:g} s of the vertical from P for {listing(lacking)}"
+            f"too few stations have {settings.window_s:g} s of the vertical from P "
+            f"for {listing(lacking)}"
         )
     if duplicates:
         outcome.notes.append(

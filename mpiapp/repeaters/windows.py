@@ -10,7 +10,7 @@ from mpiapp.arrays import Bools, Floats, Ints
 
 _SAMPLES_PER_PERIOD = 4
 _LEAST_VALID = 0.9
-_ONSET_OVER_NOISE = 4.0
+_ONSET_OVER_QUIETEST = 10.0
 _ONSET_SHARE_OF_PEAK = 0.1
 # Float32 transforms cannot resolve a window that is this much weaker than the rest of its trace.
 _WEAKEST_NORM = 1e-3
@@ -108,13 +108,13 @@ def _onsets(layout: Layout, traces: Floats, valid: Bools) -> Ints:
     """Return the first sample that stands clear of the noise, or else the predicted one."""
     period, span = layout.period, 2 * layout.slack
     amplitude = np.abs(traces[:, :span])
-    cells = span // period
-    shape = len(traces), cells, period
-    levels = np.sqrt((amplitude[:, : cells * period] ** 2).reshape(shape).mean(axis=2))
-    levels[~valid[:, : cells * period].reshape(shape).all(axis=2)] = np.inf
-    # The quietest period is taken for half the noise level.
+    cells = span // (2 * period)
+    shape, used = (len(traces), cells, 2 * period), slice(cells * 2 * period)
+    levels = np.sqrt((amplitude[:, used] ** 2).reshape(shape).mean(axis=2))
+    levels[~valid[:, used].reshape(shape).all(axis=2)] = np.inf
+    # The quietest two periods have about half the RMS of the noise.
     threshold = np.maximum(
-        _ONSET_OVER_NOISE * 2 * levels.min(axis=1), _ONSET_SHARE_OF_PEAK * amplitude.max(axis=1)
+        _ONSET_OVER_QUIETEST * levels.min(axis=1), _ONSET_SHARE_OF_PEAK * amplitude.max(axis=1)
     )
     loud = amplitude[:, period:] > threshold[:, None]
     return np.where(loud.any(axis=1), period + loud.argmax(axis=1), layout.slack)

@@ -97,7 +97,7 @@ def plant(scene: Scene) -> None:
 
 
 def match(planted: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
-    """Return the planted events that were found within a second; `found`'s columns end in _found."""
+    """Return the planted events found within a second; the columns of `found` end in _found."""
     found = found.add_suffix("_found").sort_values("time_found")
     pairs = pd.merge_asof(
         planted.sort_values("time"),

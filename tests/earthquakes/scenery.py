@@ -80,7 +80,7 @@ def detect(data, **changes):
 
 
 def write_inputs(folder, data, section, stations=STATIONS, spans_s=None):
-    """Write waveforms, stations, model and config. NaN channels and what is outside `spans_s` are left out."""
+    """Write the inputs, with one file for each span and without the channels that are NaN."""
     (folder / "archive").mkdir(parents=True)
     for number, (from_s, to_s) in enumerate(spans_s or [(0, data.shape[-1] / RATE_HZ)]):
         stream = Stream()
