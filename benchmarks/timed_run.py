@@ -54,6 +54,6 @@ if __name__ == "__main__":
     watch(Ranks, "fill_from", "day_bytes", lambda _, owner, array: array.nbytes)
     watch(Ranks, "add_up", "stack_bytes", lambda _, array: array.nbytes)
     watch(Ranks, "maxloc", "maxloc_bytes", lambda _, values, indices: 8 * values.size)
-    real_report, pipeline.build_report = pipeline.build_report, report
+    real_report, pipeline._report = pipeline._report, report
     sys.argv[1:1] = ["run"]
     main()

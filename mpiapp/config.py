@@ -17,7 +17,7 @@ from mpiapp.io.text import read_text
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.repeaters.settings import RepeatersSettings
 from mpiapp.residuals.settings import ResidualsSettings
-from mpiapp.settings import DataSettings, GridSettings, ParallelSettings, Section
+from mpiapp.settings import DataSettings, DownloadSettings, GridSettings, ParallelSettings, Section
 from mpiapp.source.settings import SourceSettings
 from mpiapp.tremor.settings import TremorSettings
 from mpiapp.vlf.settings import VlfSettings
@@ -33,6 +33,7 @@ class Config(Section):
     data: DataSettings = DataSettings()
     grid: GridSettings | None = None
     parallel: ParallelSettings = ParallelSettings()
+    download: DownloadSettings | None = None
     lfe: LfeSettings | None = None
     earthquakes: EarthquakesSettings | None = None
     repeaters: RepeatersSettings | None = None

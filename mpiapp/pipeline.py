@@ -24,7 +24,6 @@ from mpiapp.kernels import threads
 from mpiapp.parallel import resources
 from mpiapp.parallel.failure import abort_on_error
 from mpiapp.parallel.ranks import Ranks, SharedInputError, world
-from mpiapp.report.build import build_report
 
 log = logging.getLogger(__name__)
 
@@ -126,7 +125,7 @@ def execute(ranks: Ranks, config: Config, folder: Path, only: Sequence[str] = ()
             _run_workflow(job, name, config)
         _describe_data(job)
         _store(job, config, folder)
-        build_report(ranks, folder)
+        _report(ranks, folder)
         log.info("finished in %.1f s", time.monotonic() - started)
 
 
@@ -175,6 +174,13 @@ def _store(job: Job, config: Config, folder: Path) -> None:
             for name, catalog in outcome.catalogs.items():
                 write_csv(catalog, folder / "catalogs" / f"{name}.csv")
     job.ranks.wait()
+
+
+def _report(ranks: Ranks, folder: Path) -> None:
+    # Imported only now: the catalogs need not wait for Matplotlib.
+    from mpiapp.report.build import build_report
+
+    build_report(ranks, folder)
 
 
 def _versions() -> dict[str, str]:

@@ -13,6 +13,8 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
+    NonNegativeFloat,
     PositiveFloat,
     PositiveInt,
     ValidationInfo,
@@ -142,3 +144,26 @@ class ParallelSettings(Section):
     """Memory budget of each rank."""
     device: Literal["auto", "cpu", "gpu"] = "auto"
     """Where the beam and the matched filter run."""
+
+
+class DownloadSettings(Section):
+    """What `mpiapp download` fetches into the paths of [data], from its start to its end."""
+
+    service: str
+    """An FDSN data centre by its name in ObsPy, such as "EARTHSCOPE", or its URL."""
+    network: str
+    """Network codes, with commas between."""
+    stations: tuple[str, ...] = ("*",)
+    """Station codes or patterns."""
+    location: str = "*"
+    """Location codes or patterns, with commas between; "--" is the empty one."""
+    channels: str = "HH?"
+    """Channel codes or patterns, with commas between."""
+    retries: Annotated[int, Field(ge=0, le=10)] = 4
+    """Further tries of a request that fails."""
+    retry_wait_s: NonNegativeFloat = 5
+    """The wait before the first retry; it doubles each time."""
+    timeout_s: PositiveFloat = 120
+    """How long the service may stay silent."""
+    connections: Annotated[int, Field(ge=1, le=8)] = 3
+    """Requests at a time. Data centres limit this."""

@@ -133,6 +133,37 @@ def report(folder: FolderArgument = _DEFAULT_CONFIG) -> None:
 
 
 @app.command()
+def export(
+    folder: FolderArgument = _DEFAULT_CONFIG,
+    formats: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--format", help="quakeml, mseed, geojson, hypodd or growclust; by default all."
+        ),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="By default exports/ in the run folder.")] = None,
+) -> None:
+    """Write a run's results in other programs' formats."""
+    from mpiapp.cli.transfer import export_run
+
+    export_run(_run_folder(folder), formats or [], out)
+
+
+@app.command()
+def download(
+    config: ConfigArgument = _DEFAULT_CONFIG,
+    overrides: Overrides = None,
+    ask_again: Annotated[
+        bool, typer.Option("--ask-again", help="Repeat the requests that found no data.")
+    ] = False,
+) -> None:
+    """Fetch a config's waveforms and responses from an FDSN service. The same command resumes."""
+    from mpiapp.cli.transfer import download_config
+
+    raise typer.Exit(download_config(config, overrides or [], ask_again))
+
+
+@app.command()
 def bench() -> None:
     """Measure this machine's kernel rates, which `check` uses to predict a run's time."""
     from mpiapp.cli import bench as verb

@@ -2,7 +2,8 @@
 
 import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -62,19 +63,31 @@ class Run:
 
 def open_run(folder: str | Path) -> Run:
     """Open the results of a finished run."""
-    path = Path(folder) / RESULTS_NAME
+    with _opened(Path(folder)) as file:
+        return Run(
+            Path(folder),
+            {name: _read_outcome(file[name]) for name in _texts(file["workflows"])},
+            tomllib.loads(_texts(file["config"])[0]),
+            json.loads(_texts(file["versions"])[0]),
+        )
+
+
+def stored_workflows(folder: Path) -> list[str]:
+    """Return the workflows that a run has results of, without reading those."""
+    with _opened(folder) as file:
+        return [name for name in _texts(file["workflows"]) if name != "data"]
+
+
+@contextmanager
+def _opened(folder: Path) -> Iterator[Any]:
+    path = folder / RESULTS_NAME
     if not path.is_file():
         raise InputError(f"{path}: no such file; is this a run folder, and has the run finished?")
     try:
         with h5py.File(path, "r", locking=False) as file:
             if (version := file.attrs["format_version"]) > FORMAT_VERSION:
                 raise InputError(f"{path}: format version {version} needs a newer mpiapp")
-            return Run(
-                Path(folder),
-                {name: _read_outcome(file[name]) for name in _texts(file["workflows"])},
-                tomllib.loads(_texts(file["config"])[0]),
-                json.loads(_texts(file["versions"])[0]),
-            )
+            yield file
     except (OSError, KeyError) as error:
         raise InputError(f"{path}: damaged, or not written by mpiapp: {error}") from None
 

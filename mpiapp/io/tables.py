@@ -20,6 +20,7 @@ _HEADER_WITHIN_LINES = 200
 _SPACES = r"\s+"
 _SEPARATORS = (",", ";", "\t", "|", _SPACES)
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _FORMULA_START = ("=", "+", "-", "@", "\t")
 
 
@@ -173,7 +174,8 @@ def _read_cells(
     for line, row in zip(doubtful.index, doubtful.to_numpy(), strict=True):
         texts = [cell.strip() for cell in row]
         repeats_header = texts[: len(names)] == [name.strip() for name in names]
-        if not any(texts) or texts[0].startswith("#") or repeats_header:
+        is_comment = texts[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(texts[0])
+        if not any(texts) or is_comment or repeats_header:
             first[line] = None
     cells = cells[first.notna()]
     overflow = cells.index[cells[len(names)].to_numpy() != ""]

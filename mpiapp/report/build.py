@@ -1,22 +1,184 @@
-"""Draw every workflow's figures and write the report."""
+"""Draw every workflow's figures and write the report, from results.h5 alone."""
 
-from importlib import import_module
+import base64
+import io
+import logging
+from collections.abc import Iterable
+from importlib import import_module, resources
 from pathlib import Path
+from typing import Any
 
+import jinja2
 import matplotlib
+import PIL.Image
+import tomli_w
 
-from mpiapp.io.atomic import atomic_path
-from mpiapp.io.results import open_run
+from mpiapp.io.atomic import atomic_path, write_text
+from mpiapp.io.dates import iso, to_ns
+from mpiapp.io.located import kept
+from mpiapp.io.results import Run, open_run, stored_workflows
 from mpiapp.parallel.ranks import Ranks
-from mpiapp.plotting import STYLE
+from mpiapp.plotting import STYLE, Plate
+from mpiapp.report.joint import Joint, compare_with_gnss
+from mpiapp.report.payload import payload
+
+log = logging.getLogger(__name__)
+
+_FOUND = (
+    ("lfe_families", "LFE families"),
+    ("lfe_detections", "LFEs"),
+    ("source_parameters", "LFEs with source parameters"),
+    ("activity_episodes", "LFE episodes"),
+    ("activity_migrations", "migrations"),
+    ("tremors", "tremors"),
+    ("moment_tensors", "moment tensors"),
+    ("vlf_events", "VLF events"),
+    ("slow_slip", "slow slip events"),
+    ("earthquakes", "earthquakes"),
+    ("repeaters", "repeating earthquakes"),
+    ("residuals_silent_zones", "silent zones"),
+)
+_FRANK = "Frank et al. (2014), on a systematic search for low-frequency earthquakes in Guerrero"
+_FARGE = (
+    "Farge et al. (2020), on the moment-duration scaling of low-frequency earthquakes in Guerrero"
+)
+_MAURY = "Maury et al. (2016), on tremor and very-low-frequency earthquakes in Guerrero"
+_PLATA = "Plata-Martinez et al. (2021), on shallow slow earthquakes in the Guerrero seismic gap"
+_ROUSSET = "Rousset et al. (2017), on the geodetic matched filter"
+_WORKFLOWS = {
+    "lfe": ("Low-frequency earthquakes", [_FRANK]),
+    "earthquakes": ("Earthquakes", [_PLATA]),
+    "repeaters": ("Repeaters", [_PLATA]),
+    "tremor": ("Tremor", [_MAURY, _PLATA]),
+    "vlf": ("Very-low-frequency earthquakes", [_MAURY]),
+    "source": ("Source parameters", [_FARGE]),
+    "activity": ("LFE activity", [_FRANK]),
+    "geodesy": ("Slow slip", [_ROUSSET]),
+    "residuals": ("Residual gravity and bathymetry", [_PLATA]),
+}
+_JOINT = "joint"
+_MOST_NOTES = 50
+
+Image = dict[str, Any]
 
 
 def build_report(ranks: Ranks, folder: Path) -> None:
-    """Write figures/ from results.h5. Collective."""
-    run = open_run(folder)
-    with matplotlib.rc_context(STYLE):
-        for workflow in ranks.share([name for name in run.outcomes if name != "data"]):
-            for plate in import_module(f"mpiapp.{workflow}.figures").draw(run):
-                with atomic_path(folder / "figures" / f"{plate.name}.png") as partial:
-                    plate.figure.savefig(partial, format="png")
+    """Write figures/ and report.html. The ranks share the workflows out. Collective."""
+    sections = ranks.on_root(lambda: stored_workflows(folder))
+    mine = ranks.share([_JOINT, *sections])
+    images: dict[str, list[Image]] = {}
+    if mine:
+        run = open_run(folder)
+        with matplotlib.rc_context(STYLE):
+            for name in mine:
+                if name == _JOINT:
+                    joint = compare_with_gnss(run)
+                plates = (
+                    joint.plates
+                    if name == _JOINT
+                    else import_module(f"mpiapp.{name}.figures").draw(run)
+                )
+                images[name] = _save(plates, folder / "figures")
+    for part in ranks.gather(images):
+        images |= part
+    if ranks.is_root:
+        _remove_outdated(
+            folder / "figures", [image["name"] for found in images.values() for image in found]
+        )
+        write_text(folder / "report.html", _render(run, images, joint))
+        log.info("report: %s", folder / "report.html")
     ranks.wait()
+
+
+def _save(plates: Iterable[Plate], folder: Path) -> list[Image]:
+    """Write each plate as PNG and PDF, and return small copies for the page."""
+    images = []
+    for plate in plates:
+        with atomic_path(folder / f"{plate.name}.png", durable=False) as partial:
+            plate.figure.savefig(partial, format="png", pil_kwargs={"compress_level": 3})
+        # The layout is settled now; working it out again would double the time.
+        plate.figure.set_layout_engine("none")
+        with atomic_path(folder / f"{plate.name}.pdf", durable=False) as partial:
+            plate.figure.savefig(partial, format="pdf", dpi=300, metadata={"CreationDate": None})
+        small = io.BytesIO()
+        with PIL.Image.open(folder / f"{plate.name}.png") as picture:
+            picture.convert("RGB").save(small, "WEBP", quality=80, method=1)
+            size = picture.size
+        images.append(
+            {
+                "name": plate.name,
+                "caption": plate.caption,
+                "size": size,
+                "webp": base64.b64encode(small.getvalue()).decode(),
+            }
+        )
+    return images
+
+
+def _remove_outdated(folder: Path, names: list[str]) -> None:
+    """Delete the figures that an earlier report drew and this one does not; no other file."""
+    record = folder / ".drawn"
+    for name in set(record.read_text().splitlines() if record.exists() else ()) - set(names):
+        for suffix in ("png", "pdf"):
+            (folder / f"{Path(name).name}.{suffix}").unlink(missing_ok=True)
+    write_text(record, "\n".join(names))
+
+
+def _render(run: Run, images: dict[str, list[Image]], joint: Joint) -> str:
+    assets = resources.files("mpiapp.report") / "page"
+    workflows = [
+        {
+            "name": name,
+            "title": _WORKFLOWS[name][0],
+            "funnel": outcome.funnel,
+            "images": images[name],
+            "catalogs": {key: len(table) for key, table in outcome.catalogs.items()},
+        }
+        for name, outcome in run.outcomes.items()
+        if name != "data"
+    ]
+    notes = []
+    for name, outcome in run.outcomes.items():
+        notes += [(name, note) for note in outcome.notes[:_MOST_NOTES]]
+        if (more := len(outcome.notes) - _MOST_NOTES) > 0:
+            notes.append((name, f"{more:,} more are in run.log"))
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string((assets / "report.html").read_text("utf-8")).render(
+        title=run.config.get("title") or run.folder.resolve().name,
+        coverage=_coverage(run),
+        found=[
+            (len(table), label) for name, label in _FOUND if (table := kept(run, name)) is not None
+        ],
+        notes=notes,
+        workflows=workflows,
+        has_families="lfe_families" in run.catalogs,
+        joint=joint,
+        joint_images=images[_JOINT],
+        config=tomli_w.dumps(run.config),
+        versions=run.versions,
+        papers=sorted(
+            {paper for entry in workflows for paper in _WORKFLOWS[str(entry["name"])][1]}
+        ),
+        payload=payload(run),
+        style=(assets / "report.css").read_text("utf-8"),
+        script="\n".join(
+            (assets / f"{name}.js").read_text("utf-8")
+            for name in ("chart", "map", "timeline", "families", "main")
+        ),
+    )
+
+
+def _coverage(run: Run) -> str:
+    parts = []
+    if (availability := run.tables.get("availability")) is not None:
+        first, last = (iso(time_ns)[:10] for time_ns in to_ns(availability["time"])[[0, -1]])
+        parts.append(
+            f"{len(run.tables['stations'])} seismic stations, {first if first == last else f'{first} to {last}'}"
+        )
+    if (days_ns := run.arrays.get("geodesy_time_ns")) is not None and days_ns.size:
+        parts.append(
+            f"{len(run.tables['geodesy_stations'])} GNSS stations, {iso(days_ns[0])[:10]} to {iso(days_ns[-1])[:10]}"
+        )
+    return "; ".join(parts)

@@ -1,0 +1,91 @@
+"""A run's results in other programs' formats. Each writer returns what it wrote."""
+
+import json
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from urllib.parse import quote
+
+import pandas as pd
+
+from mpiapp.io.atomic import atomic_path
+from mpiapp.io.located import kept, located_events
+from mpiapp.io.quakeml import write_quakeml
+from mpiapp.io.relocation import write_relocation_inputs
+from mpiapp.io.results import Run
+
+_ROWS_AT_ONCE = 50_000
+
+
+def export_quakeml(run: Run, folder: Path) -> list[Path]:
+    """Write one file a catalog."""
+    catalogs = located_events(run)
+    for name, events in catalogs.items():
+        picks = run.tables.get("earthquakes_picks") if name == "earthquakes" else None
+        write_quakeml(name, events, picks, run.tables.get("stations"), folder / f"{name}.xml")
+    return [folder / f"{name}.xml" for name in catalogs]
+
+
+def export_stacks(run: Run, folder: Path) -> list[Path]:
+    """Write one miniSEED file a family, as lfe.stacks reads them."""
+    written = []
+    for family, stream in run.stacks.items():
+        if len(stream):
+            written.append(folder / f"{quote(family, safe='')}.mseed")
+            with atomic_path(written[-1]) as path:
+                stream.write(str(path), "MSEED", reclen=512)
+    return written
+
+
+def export_geojson(run: Run, folder: Path) -> list[Path]:
+    """Write one file of points a catalog. LFEs are given by family: their events share its place."""
+    tables = {
+        **located_events(run),
+        "lfe_families": kept(run, "lfe_families"),
+        "stations": run.tables.get("stations"),
+    }
+    written = []
+    for name, table in tables.items():
+        if table is not None and name != "lfe_detections":
+            written.append(folder / f"{name}.geojson")
+            _write_points(table, written[-1])
+    return written
+
+
+def export_differential_times(program: str, run: Run, folder: Path) -> list[Path]:
+    """Write the pairs that [repeaters] measured for a relocation program."""
+    if "repeaters_pairs" not in run.tables:
+        return []
+    tables = run.tables
+    stations = tables["repeaters_stations"]
+    write_relocation_inputs(
+        program, tables["repeaters_pairs"], tables["repeaters_events"], stations, folder
+    )
+    return sorted(folder.iterdir())
+
+
+FORMATS: dict[str, Callable[[Run, Path], list[Path]]] = {
+    "quakeml": export_quakeml,
+    "mseed": export_stacks,
+    "geojson": export_geojson,
+    "hypodd": partial(export_differential_times, "hypodd"),
+    "growclust": partial(export_differential_times, "growclust"),
+}
+
+
+def _write_points(table: pd.DataFrame, path: Path) -> None:
+    with atomic_path(path) as unfinished, unfinished.open("w", encoding="utf-8") as file:
+        file.write('{"type": "FeatureCollection", "features": [')
+        separator = "\n"
+        for first in range(0, len(table), _ROWS_AT_ONCE):
+            text = table[first : first + _ROWS_AT_ONCE].to_json(
+                orient="records", date_format="iso", date_unit="us", double_precision=15
+            )
+            for row in json.loads(text):
+                point = {"type": "Point", "coordinates": [row["longitude"], row["latitude"]]}
+                file.write(
+                    separator
+                    + json.dumps({"type": "Feature", "geometry": point, "properties": row})
+                )
+                separator = ",\n"
+        file.write("\n]}\n")

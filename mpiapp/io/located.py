@@ -1,0 +1,33 @@
+"""Every kind of kept event of a run in one form, for the report and the exports."""
+
+import pandas as pd
+
+from mpiapp.io.results import Run
+
+PLACE = ["latitude", "longitude", "depth_km"]
+
+
+def kept(run: Run, name: str) -> pd.DataFrame | None:
+    """Return the rows of a catalog that were not rejected; None if the run has no such catalog."""
+    table = run.catalogs.get(name)
+    return table[table["status"] == "kept"] if table is not None and "status" in table else table
+
+
+def located_events(run: Run) -> dict[str, pd.DataFrame]:
+    """Return the run's catalogs of events with a time and a place. LFEs take their family's."""
+    found = {}
+    if (detections := kept(run, "lfe_detections")) is not None:
+        found["lfe_detections"] = detections.join(
+            run.catalogs["lfe_families"].set_index("family")[PLACE], on="family"
+        )
+    for name in (
+        "tremors",
+        "vlf_events",
+        "moment_tensors",
+        "slow_slip",
+        "earthquakes",
+        "repeaters",
+    ):
+        if (table := kept(run, name)) is not None:
+            found[name] = table.dropna(subset=["time", "latitude", "longitude"])
+    return found

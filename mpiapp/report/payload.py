@@ -1,0 +1,226 @@
+"""The data behind the report's map, timeline and family table, held to a size."""
+
+import base64
+import gzip
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpiapp.arrays import Floats
+from mpiapp.earth.geometry import LocalFrame
+from mpiapp.io.dates import DAY_NS, to_ns
+from mpiapp.io.located import kept
+from mpiapp.io.results import Run
+from mpiapp.plotting import COLORS, east_of
+
+_MOST_POINTS = 20_000
+_MOST_TIMES = 2_500_000
+_STACK_BYTES = 4_500_000
+_MOST_AVAILABILITY_CELLS = 500_000
+_HISTOGRAM_BINS = 50
+# Catalog, colour and legend, in drawing order.
+_LAYERS = (
+    ("earthquakes", "earthquake", "Earthquakes"),
+    ("repeaters", "repeater", "Repeaters"),
+    ("tremors", "tremor", "Tremor"),
+    ("vlf_events", "vlf", "VLF events"),
+    ("moment_tensors", "vlf", "Moment tensors"),
+    ("slow_slip", "slow_slip", "Slow slip"),
+    ("lfe_families", "lfe", "LFE families"),
+)
+
+
+def payload(run: Run) -> dict[str, str]:
+    """Return the page's data as named, gzipped, base64 parts."""
+    families, times = _families(run)
+    stacks, samples = _stacks(run)
+    data = {
+        "layers": _layers(run),
+        "families": families,
+        "stacks": stacks,
+        "availability": _availability(run),
+    }
+    parts = {
+        "data": json.dumps(data, separators=(",", ":"), allow_nan=False).encode(),
+        "times": times,
+        "samples": samples,
+    }
+    return {
+        name: base64.b64encode(gzip.compress(raw, 4, mtime=0)).decode()
+        for name, raw in parts.items()
+    }
+
+
+def _listed(values: Any, digits: int) -> list[float | None]:
+    return [
+        value if np.isfinite(value) else None
+        for value in np.round(np.asarray(values, float), digits).tolist()
+    ]
+
+
+def _layers(run: Run) -> list[dict[str, Any]]:
+    tables = [(name, COLORS[color], label, kept(run, name)) for name, color, label in _LAYERS]
+    sites = run.tables.get("stations", run.tables.get("lfe_stations"))
+    tables += [
+        ("stations", COLORS["station"], "Stations", sites),
+        ("gnss", COLORS["station"], "GNSS", run.tables.get("geodesy_stations")),
+    ]
+    if "lfe_families" not in run.catalogs:
+        tables.append(
+            ("brought", COLORS["lfe"], "LFE families", run.catalogs.get("activity_families"))
+        )
+    present = [
+        (*about, table.dropna(subset=["latitude", "longitude"]))
+        for *about, table in tables
+        if table is not None
+    ]
+    present = [entry for entry in present if len(entry[-1])]
+    if not present:
+        return []
+    centre = LocalFrame.around(
+        *(
+            np.concatenate([entry[-1][axis] for entry in present])
+            for axis in ("latitude", "longitude")
+        )
+    )
+    layers = []
+    for name, color, label, whole in present:
+        step = -(-len(whole) // _MOST_POINTS)
+        table = whole[::step]
+        names = next(
+            (
+                table[key]
+                for key in ("family", "event", "tremor", "source", "station")
+                if key in table
+            ),
+            None,
+        )
+        layer = {
+            "name": name,
+            "color": color,
+            "label": label,
+            "count": len(whole),
+            "step": step,
+            "latitude": _listed(table["latitude"], 4),
+            "longitude": _listed(east_of(table["longitude"], centre.longitude), 4),
+            "names": None if names is None else list(map(str, names)),
+            "seconds": _listed(to_ns(table["time"]) * 1e-9, 1) if "time" in table else None,
+        }
+        layers.append(
+            layer
+            | {
+                key: _listed(table[key], 2) if key in table else None
+                for key in ("depth_km", "magnitude", "duration_days")
+            }
+        )
+    return layers
+
+
+def _families(run: Run) -> tuple[dict[str, Any] | None, bytes]:
+    """Return the family table, and its events' times as differences in four planes of bytes."""
+    if (table := run.catalogs.get("lfe_families")) is None:
+        return None, b""
+    events = run.catalogs["lfe_detections"]
+    row = pd.Index(table["family"]).get_indexer(events["family"])
+    times_ns = to_ns(events["time"])
+    order = np.lexsort((times_ns, row))
+    step = max(1, -(-order.size // _MOST_TIMES))
+    order = order[::step]
+    start_ns, span_ns = (int(times_ns.min()), int(np.ptp(times_ns))) if order.size else (0, 0)
+    # Whole seconds keep a large catalog small; a short one can afford hundredths.
+    unit_s = (
+        0.01 if order.size < 200_000 and span_ns < 400 * DAY_NS else max(1.0, span_ns * 1e-9 / 4e9)
+    )
+    ticks = np.round((times_ns[order] - start_ns) * 1e-9 / unit_s).astype(np.int64)
+    steps = np.where(np.diff(row[order], prepend=-1) == 0, np.diff(ticks, prepend=0), ticks)
+    bins = np.clip(
+        events["correlation"].to_numpy() * _HISTOGRAM_BINS, 0, _HISTOGRAM_BINS - 1
+    ).astype(int)
+    histograms = np.bincount(
+        row * _HISTOGRAM_BINS + bins, minlength=len(table) * _HISTOGRAM_BINS
+    ).reshape(-1, _HISTOGRAM_BINS)
+    numeric = [name for name in table if table[name].dtype.kind in "if"]
+    families = {
+        "columns": {
+            "family": list(table["family"]),
+            "status": list(table["status"]),
+            **{name: _listed(table[name], 4) for name in numeric},
+        },
+        "counts": np.bincount(row[order], minlength=len(table)).tolist(),
+        "step": step,
+        "start_s": start_ns * 1e-9,
+        "unit_s": unit_s,
+        "histograms": [counts.tolist() if counts.any() else None for counts in histograms],
+        "thresholds": _listed(
+            events["threshold"].groupby(row).median().reindex(range(len(table))), 4
+        ),
+    }
+    return families, steps.astype("<u4").view(np.uint8).reshape(-1, 4).T.tobytes()
+
+
+def _stacks(run: Run) -> tuple[list[dict[str, Any]], bytes]:
+    """Return each family's nearest stations, as many as fit, as 8-bit vertical and horizontal."""
+    if not len(index := run.tables.get("lfe_stack_index", ())):
+        return [], b""
+    assert isinstance(index, pd.DataFrame)
+    arrays, names = run.arrays, run.tables["lfe_stations"]["station"].to_numpy()
+    entries, samples, room = [], bytearray(), _STACK_BYTES // len(index)
+    for row, entry in enumerate(index.itertuples()):
+        stack, p_s, s_s = (
+            arrays[name][row] for name in ("lfe_stacks", "lfe_p_travel_s", "lfe_s_travel_s")
+        )
+        rate_hz, start_s = entry.sampling_rate_hz, (entry.start - entry.origin).total_seconds()
+        order = np.argsort(s_s)
+        sites = order[stack.any(axis=(1, 2))[order]][:20]
+        if not sites.size:
+            continue
+        tail_s = 0.6 * s_s[sites[0]]
+        first = int(np.clip((0.5 * p_s[sites[0]] - start_s) * rate_hz, 0, stack.shape[-1] - 2))
+        stops = np.clip(
+            ((s_s[sites] + tail_s - start_s) * rate_hz).astype(int), first + 2, stack.shape[-1]
+        )
+        count = max(1, int((2 * np.arange(1, sites.size + 1) * (stops - first) <= room).sum()))
+        sites, traces = (
+            sites[:count],
+            stack[sites[:count], :, first : min(stops[count - 1], first + max(2, room // 2))],
+        )
+        horizontal = 1 + np.abs(traces[:, 1:]).max(axis=2).argmax(axis=1)
+        entries.append(
+            {
+                "family": entry.family,
+                "offset": len(samples),
+                "length": traces.shape[-1],
+                "start_s": round(start_s + first / rate_hz, 3),
+                "rate_hz": rate_hz,
+                "stations": names[sites].tolist(),
+                "p_s": _listed(p_s[sites], 2),
+                "s_s": _listed(s_s[sites], 2),
+            }
+        )
+        samples += _eight_bit(
+            np.stack([traces[:, 0], traces[np.arange(count), horizontal]], axis=1)
+        )
+    return entries, bytes(samples)
+
+
+def _eight_bit(traces: Floats) -> bytes:
+    peaks = np.abs(traces).max(axis=-1, keepdims=True)
+    return np.round(63 * traces / np.where(peaks > 0, peaks, 1)).astype(np.int8).tobytes()
+
+
+def _availability(run: Run) -> dict[str, Any] | None:
+    if (table := run.tables.get("availability")) is None:
+        return None
+    coverage = table.pivot_table("coverage", "time", "station")
+    days = -(-coverage.size // _MOST_AVAILABILITY_CELLS)
+    start_s = to_ns(coverage.index)[0] * 1e-9
+    coverage = coverage.groupby(np.arange(len(coverage)) // days).mean()
+    percent = np.ceil(100 * coverage.to_numpy().T).astype(int)
+    return {
+        "start_s": start_s,
+        "step_s": 86_400 * days,
+        "stations": list(coverage),
+        "percent": percent.tolist(),
+    }
