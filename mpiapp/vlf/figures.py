@@ -46,6 +46,8 @@ def _map(axes: Any, places: pd.DataFrame, stations: pd.DataFrame | None) -> Floa
     reference = places["longitude"].iloc[0]
     map_axes(axes, places["latitude"].mean(), stations, reference)
     axes.locator_params(axis="x", nbins=3)
+    # The limits change after the layout is made: labels of one width cannot be pushed off the page.
+    axes.yaxis.set_major_formatter("{x:.2f}")
     east = east_of(places["longitude"], reference)
     corners = np.column_stack([east, places["latitude"]])
     room = 0.05 + 0.05 * np.ptp(corners, axis=0).max()

@@ -58,7 +58,7 @@ def write(folder, ground, extra, stations=STATIONS):
             stream += Trace(np.ma.masked_invalid(samples.astype(np.float32)), header).split()
         stream.write(str(folder / "archive" / f"{name}.mseed"), "MSEED")
     stations.drop(columns="depth_km").to_csv(folder / "stations.csv", index=False)
-    scene.Scene(folder).write_model()
+    scene.write_model(scene.MODEL, folder / "model.csv")
     (folder / "vlf.toml").write_text(CONFIG + extra)
     return folder / "vlf.toml"
 

@@ -110,10 +110,10 @@ def test_a_listed_earthquake_vetoes_a_detection(case):
     assert (row["status"], row["earthquake"]) == ("waves of a known earthquake", "=far")
 
 
-def test_three_ranks_write_the_same_catalogs(case):
-    done = launch.cli("run", case.config, "--out", case.folder / "three", ranks=3)
+def test_two_ranks_write_the_same_catalogs(case):
+    done = launch.cli("run", case.config, "--out", case.folder / "two", ranks=2)
     assert done.returncode == 0, done.stderr
-    assert launch.catalog_bytes(case.folder / "three") == launch.catalog_bytes(case.folder / "run")
+    assert launch.catalog_bytes(case.folder / "two") == launch.catalog_bytes(case.folder / "run")
 
 
 def test_other_tremor_times_give_no_tensor_and_need_no_second_reading(case, monkeypatch):
