@@ -82,7 +82,8 @@ def test_a_signal_stops_all_ranks_and_other_ranks_resume(reference, config, tmp_
     first = start("srun", "-n", 4, "--job-name=first", *run, env=open_mpi())
     wait_for_a_searched_day(tmp_path)
     call("scancel", "--signal=TERM", "--name=first")
-    assert "tasks 0-3: Exited with exit code 75" in finish(first, status=75)
+    reports = re.findall(r"tasks? ([\d,-]+): Exited with exit code 75", finish(first, status=75))
+    assert len(call("scontrol", "show", "hostnames", f"task[{','.join(reports)}]").split()) == 4
     assert not (tmp_path / "results.h5").exists()
     saved = {path: path.stat().st_mtime_ns for path in (tmp_path / "work").rglob("*.npz")}
 
