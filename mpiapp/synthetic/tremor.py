@@ -181,7 +181,7 @@ def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
             f"{pairs['magnitude'].median():.2f}",
             f"{pairs['magnitude_found'].median():.2f}",
         ),
-        Score("clusters", str(len(CLUSTERS)), str(len(run.catalogs["tremor_clusters"]))),
+        Score("clusters", str(len(CLUSTERS)), str(kept["cluster"].nunique())),
         Score(
             "earthquakes and T phases labelled so",
             str(len(impostors)),

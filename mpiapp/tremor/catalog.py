@@ -126,7 +126,7 @@ def add_status(rows: pd.DataFrame, study: Study, outcome: Outcome) -> None:
     )
     status = np.full(len(rows), "kept", object)
 
-    def reject(step: str, faulty: Floats, reason: object) -> None:
+    def reject(step: str, faulty: object, reason: object) -> None:
         status[:] = np.where((status == "kept") & np.asarray(faulty), np.asarray(reason), status)
         outcome.funnel.append((step, int((status == "kept").sum())))
 

@@ -18,7 +18,7 @@ from mpiapp.tremor.volume import Volume
 _MOST_ROUNDS = 10
 # Three standard deviations of a Gaussian, in median absolute residuals.
 _OUTLIER_MEDIANS = 4.45
-_OUTLIER_LIMITS_S = (1.0, 5.0)
+_OUTLIER_LIMITS_S = (1.0, 10.0)
 
 
 def locate_by_delays(volume: Volume, window: Window, rules: Rules) -> list[Location]:

@@ -49,7 +49,7 @@ def low_pass(samples: Floats, rate_hz: float, low_pass_hz: float, factor: int) -
     # Each block against each stretch of the filter, in one product; then the diagonals.
     parts = (taps / taps.sum()).reshape(-1, factor) @ blocks.swapaxes(-1, -2)
     out = np.full(blocks.shape[:-1], np.nan)
-    count = max(out.shape[-1] - 2 * half, 0)
+    count = max(samples.shape[-1] // factor - 2 * half, 0)
     out[..., half : half + count] = sum(parts[..., k, k : k + count] for k in range(2 * half))
     return out
 

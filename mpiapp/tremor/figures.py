@@ -188,6 +188,7 @@ def _signals(run: Run, rows: pd.DataFrame) -> Plate:
     spectra.set_title("Characteristic spectra" if spectra.lines else "No spectra without waveforms")
     features.axhline(rules["max_high_ratio"], color="black", linestyle="--", linewidth=0.8)
     features.set(xlabel="Duration (s)", ylabel="High-band energy ratio", title="High frequencies")
+    features.set_ylim(_RATIO_FLOOR / 2, 2 * np.nanmax([*rows["high_ratio"].nlargest(1), 1.0]))
     features.set_yscale("log")
     speeds.axhspan(*rules["t_phase_km_s"], color=_LABEL_COLORS["T phase"], alpha=0.15, linewidth=0)
     speeds.set(xlabel="Duration (s)", ylabel="Apparent speed (km/s)", title="Best plane wave")

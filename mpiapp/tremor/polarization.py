@@ -141,7 +141,7 @@ def locate_by_polarization(
     else:
         trials, features = radiator.coarse
         differences = (features - observed.astype(np.float32)).reshape(len(trials), -1)
-        costs = np.square(differences @ operator.T.astype(np.float32)).sum(1)
+        costs = (differences @ (operator.T @ operator).astype(np.float32) * differences).sum(1)
         starts = trials[np.argsort(costs, kind="stable")[:_STARTS]]
     low = np.array([*volume.bounds_km[0] - 1e-6, -np.inf, _SCATTERED_LIMITS[0]])
     high = np.array([*volume.bounds_km[1] + 1e-6, np.inf, _SCATTERED_LIMITS[1]])

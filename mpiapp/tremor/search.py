@@ -89,7 +89,7 @@ def _scan(
     curves: Floats,
     ends: Ints,
     weights: Floats,
-    rate: float,
+    rate: np.float32,
     total: Floats,
     norm: Floats,
     places: Ints,

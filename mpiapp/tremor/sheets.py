@@ -23,7 +23,7 @@ def review_sheets(run: Run) -> Iterator[Plate]:
     span_s = run.arrays["tremor_review_span_s"]
     settings = run.config["tremor"]
     bands = settings["band_hz"], settings["labels"]["high_band_hz"]
-    times_s = np.linspace(*span_s, outlines.shape[-1])
+    times_s = np.linspace(span_s[0], span_s[1], outlines.shape[-1])
     for first in range(0, len(events), _EVENTS_PER_SHEET):
         page = events.iloc[first : first + _EVENTS_PER_SHEET]
         figure, axes = new_figure(len(page), 2, 0.9 + 1.2 * len(page), sharex=True, squeeze=False)

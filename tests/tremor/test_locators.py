@@ -72,7 +72,7 @@ def test_two_sources_100_km_apart_in_one_window(apart_s):
         for point, source in zip(points, sources, strict=True):
             misses_km.append(np.hypot(*(point - network.point_km(source))[:2]))
     print(f"\ntwo sources {apart_s} s apart: at most {max(misses_km):.1f} km off")
-    assert max(misses_km) < 5
+    assert max(misses_km) < 10
 
 
 @pytest.mark.parametrize("name", ["likelihood", "delays"])

@@ -11,7 +11,6 @@ from mpiapp.earth.grid import Grid
 from mpiapp.earth.traveltimes import point_times
 from mpiapp.earth.velocity import VelocityModel
 from mpiapp.io.dates import from_ns
-from mpiapp.synthetic.scene import MODEL
 from mpiapp.tremor import cleaning, clusters, energy, envelopes, labels, pairs, search, spectra
 from mpiapp.tremor.settings import LabelSettings
 from mpiapp.tremor.volume import Volume, search_grid
@@ -112,7 +111,7 @@ def ring():
 def test_scan_and_climb_find_the_source_of_exact_delays(ring, seed):
     volume, ends = ring.volume, ring.links.ends
     truth = np.random.default_rng(seed).uniform([-40, -40, 15], [40, 40, 55])
-    exact_s = np.linalg.norm(truth - volume.stations_km, axis=1) / MODEL.vs_km_s[0]
+    exact_s = volume.trace(truth)[0]
     lags_s = np.arange(-40.0, 41)
     curves = search.Curves(-((lags_s - np.diff(exact_s[ends])) ** 2), ends, 1.0)
     heights = search.scan(volume, curves, np.ones(len(ends)), favour_near=True)
@@ -122,8 +121,7 @@ def test_scan_and_climb_find_the_source_of_exact_delays(ring, seed):
     plain = [np.interp(d, lags_s, curve) for d, curve in zip(delays_s, curves.values, strict=True)]
     assert heights[7, 11, 1] == pytest.approx(np.average(plain, weights=near), rel=0.02, abs=0.1)
     found = search.climb(volume, curves, np.ones(len(ends)), search.summits(volume, heights, 1)[0])
-    # Straight rays in a flat half-space differ a little from those in a sphere.
-    assert found == pytest.approx(truth, abs=0.7)
+    assert found == pytest.approx(truth, abs=0.05)
 
 
 def test_energy_of_a_gaussian_burst():

@@ -9,8 +9,10 @@ from mpiapp.earth.geometry import LocalFrame
 from mpiapp.errors import InputError
 from mpiapp.io.dates import SECOND_NS, iso
 from mpiapp.io.tables import write_csv
+from mpiapp.parallel.ranks import Ranks
+from mpiapp.pipeline import make_job
 from mpiapp.synthetic.tremor import earthquake_waves, t_phase_waves, tremor_waves
-from mpiapp.tremor import detect, figures
+from mpiapp.tremor import detect, figures, stage
 from tests.launch import catalog_bytes, cli
 from tests.tremor.scenes import (
     MIDNIGHT_NS,
@@ -53,7 +55,9 @@ def envelope_config(night, night_envelopes, tmp_path_factory):
 
 
 def assert_planted(ground, rows, within_km=2.5):
-    assert ground.seconds(rows["time"]) == pytest.approx(list(PLANTED), abs=5)
+    # Where two bursts of a tremor are nearly equal, either may be taken for its peak.
+    assert ground.seconds(rows["time"]) == pytest.approx(list(PLANTED), abs=HOME.duration_s / 2)
+    assert np.median(np.abs(ground.seconds(rows["time"]) - list(PLANTED))) <= 1.5
     for row, source in zip(rows.to_dict("records"), PLANTED.values(), strict=True):
         assert miss_km(row, source) < within_km
 
@@ -94,6 +98,18 @@ def test_gaps_an_offset_and_verticals_alone(night, tmp_path, fill):
     samples[2, 1:] = samples[6, :, 2000 * 20 :] = np.nan
     samples[4, 1, 2700 * 20] = 1.0
     assert_planted(night, tremors_of(night.write(tmp_path, samples)), within_km=4)
+
+
+def test_the_coda_of_a_huge_earthquake_is_no_tremor(night, tmp_path):
+    samples, random = night.m_s.copy(), np.random.default_rng(8)
+    for trace, km in zip(samples, miss_km(night.stations, AWAY), strict=True):
+        first = round((700 + np.hypot(km, 30) / 3.55) * 20)
+        coda = 0.1 * np.exp(-np.arange(12_000) / 20 / 25)
+        trace[:, first : first + coda.size] += coda * random.standard_normal((3, coda.size))
+    when = iso(night.start_ns + 700 * SECOND_NS)
+    (tmp_path / "quakes.csv").write_text(f"time,lat,lon,depth,mag\n{when},17.86,-99.69,30,6\n")
+    rows = tremors_of(night.write(tmp_path, samples), "tremor.labels.earthquakes=quakes.csv")
+    assert_planted(night, rows[rows["status"].isin(["kept", "isolated"])])
 
 
 def test_clock_drift_is_taken_out(night, night_envelopes, tmp_path):
@@ -212,7 +228,7 @@ def test_labels_on_the_sea_floor_across_180_degrees(tmp_path, method):
     assert rows["label"].tolist() == planted
     speeds = rows["apparent_speed_km_s"][rows["label"] == "T phase"]
     assert speeds.to_numpy() == pytest.approx(1.5, abs=0.15)
-    assert rows["longitude"].abs().between(179.7, 180).all()
+    assert rows["longitude"][rows["label"] != "T phase"].abs().between(179.8, 180).all()
 
 
 def test_polarization_finds_the_rake_through_site_gains(tmp_path):
@@ -280,3 +296,10 @@ def test_bad_tables_are_named(envelope_config, tmp_path, key, text, message):
 def test_bad_settings_are_named(envelope_config, overrides, message):
     with pytest.raises(InputError, match=message):
         outcome_of(envelope_config, *overrides)
+
+
+def test_check_describes_the_search(config):
+    settings = mpiapp.load_config(config)
+    lines = stage.check(make_job(Ranks(), settings, None), settings.tremor)
+    assert lines[0].endswith("in 2 day(s)")
+    assert lines[1] == "8 sites, 28 pairs of stations"

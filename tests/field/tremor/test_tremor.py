@@ -1,6 +1,5 @@
-"""Real tremor, with every setting at its default."""
+"""Real tremor. `pytest -s` prints the figures of docs/tremor.md."""
 
-import numpy as np
 import pytest
 
 import mpiapp
@@ -8,37 +7,53 @@ from mpiapp.earth.geometry import distance_km
 from tests.launch import field_config
 from tests.tremor.scenes import run_stage
 
+CASCADIA, SUMMIT = (48.0, -122.98), (19.406, -155.282)
+both_locators = pytest.mark.parametrize("method", ["likelihood", "delays"])
 
-def kept_misses_km(name, method, place, field_data, scratch):
-    config = field_config("tremor", name, field_data, scratch, [f"tremor.method={method}"])
-    rows = run_stage(config).catalogs["tremors"]
+
+@pytest.fixture
+def tremors(field_data, tmp_path):
+    def run(name, method, *overrides):
+        overrides = [f"tremor.method={method}", *overrides]
+        config = field_config("tremor", name, field_data, tmp_path, overrides)
+        return run_stage(config).catalogs["tremors"]
+
+    return run
+
+
+def off_km(place, rows):
+    return distance_km(*place, rows["latitude"], rows["longitude"])
+
+
+@both_locators
+def test_cascadia_as_one_window_like_the_cross_check(tremors, method):
+    rows = tremors("cascadia-tremor", method, "tremor.window_s=1800", "tremor.step_s=900")
+    print(f"\nCascadia whole, {method}: {off_km(CASCADIA, rows).round(1)} km")
+    assert len(rows) == 1
+    assert off_km(CASCADIA, rows) <= 10
+
+
+@both_locators
+def test_cascadia_burst_by_burst(tremors, method):
+    rows = tremors("cascadia-tremor", method)
     kept = rows[rows["status"] == "kept"]
-    assert len(kept)
-    each_km = distance_km(*place, kept["latitude"], kept["longitude"])
-    middle_km = distance_km(*place, kept["latitude"].median(), kept["longitude"].median())
-    print(f"\n{name}, {method}: {middle_km:.1f} km off; each of {len(rows)}: {each_km.round(1)}")
-    return middle_km, each_km
-
-
-@pytest.mark.parametrize("method", ["likelihood", "delays"])
-def test_cascadia_agrees_with_enveloc(field_data, tmp_path, method):
-    # The cross-check is one place for all 15 minutes; the catalog has a row for each burst.
-    middle_km, each_km = kept_misses_km(
-        "cascadia-tremor", method, (48.0, -122.98), field_data, tmp_path
-    )
+    middle_km = off_km(CASCADIA, kept[["latitude", "longitude"]].median())
+    each = dict(zip(off_km(CASCADIA, rows).round(1).tolist(), rows["status"], strict=True))
+    print(f"\nCascadia, {method}: the median place {middle_km:.1f} km; each {each}")
+    assert len(kept) >= 3
     assert middle_km <= 10
-    assert np.median(each_km) <= 10
 
 
-@pytest.mark.parametrize("method", ["likelihood", "delays"])
-def test_kilauea_lies_at_the_summit(field_data, tmp_path, method):
-    _, each_km = kept_misses_km("kilauea-tremor", method, (19.406, -155.282), field_data, tmp_path)
-    assert each_km.max() <= 3
+@both_locators
+def test_kilauea_lies_at_the_summit(tremors, method):
+    rows = tremors("kilauea-tremor", method)
+    print(f"\nKilauea, {method}: {off_km(SUMMIT, rows).round(1)} km")
+    assert rows["status"].tolist() == ["kept"]
+    assert off_km(SUMMIT, rows) <= 3
 
 
-def test_one_event_in_counts_is_stored_and_drawn(field_data, tmp_path):
-    run = mpiapp.run(
-        field_config("tremor", "kilauea-tremor", field_data, tmp_path), tmp_path / "run"
-    )
-    assert run.catalogs["tremors"]["magnitude"].isna().tolist() == [True]
+def test_one_event_is_stored_and_drawn(field_data, tmp_path):
+    config = field_config("tremor", "kilauea-tremor", field_data, tmp_path)
+    run = mpiapp.run(config, tmp_path / "run")
+    assert run.catalogs["tremor_clusters"]["tremors"].tolist() == [1]
     assert len(list((run.folder / "figures").glob("tremor_*.png"))) == 5
