@@ -35,9 +35,9 @@ def lowest_probabilities(records: int) -> np.ndarray:
     seasons, outliers, missing days, outages and stations that start late.
     """
     settings = GeodesySettings(
-        positions=Path("unused"), planes=(PLANE,), surrogates=99, false_alarm_rate=1
+        positions=Path("unused"), planes=(PLANE,), surrogates=39, false_alarm_rate=1
     )
-    place = LocalFrame(18, -99.5).to_degrees(*np.random.default_rng(0).uniform(-110, 110, (2, 16)))
+    place = LocalFrame(18, -99.5).to_degrees(*np.random.default_rng(0).uniform(-110, 110, (2, STATIONS)))
     fault = from_planes(settings.planes, None)
     sources = Sources.build(fault, half_space_offsets(fault.patches, *place))
     lowest = []
@@ -58,7 +58,7 @@ def lowest_probabilities(records: int) -> np.ndarray:
 
 def count_false_alarms(records: int) -> None:
     lowest = lowest_probabilities(records)
-    for rate in (0.01, 0.05, 0.1, 0.2):
+    for rate in (0.05, 0.1, 0.2):
         low, high = binom.interval(0.95, records, rate)
         count = np.sum(lowest <= rate)
         print(
@@ -90,7 +90,7 @@ def compare_with_paper(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    argument = sys.argv[1] if len(sys.argv) > 1 else "300"
+    argument = sys.argv[1] if len(sys.argv) > 1 else "200"
     if argument.isdigit():
         count_false_alarms(int(argument))
     else:

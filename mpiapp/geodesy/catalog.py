@@ -19,7 +19,6 @@ from mpiapp.geodesy.significance import false_alarm_probability
 from mpiapp.geodesy.stack import SHORTEST_DAYS
 from mpiapp.io.dates import DAY_NS, from_ns
 from mpiapp.io.outcome import Outcome
-from mpiapp.kernels.threads import thread_map
 from mpiapp.signal.runs import true_runs
 
 _COLUMNS = {
@@ -65,27 +64,20 @@ def build(
 
     def fit(day: int) -> Event:
         patch = int(found.patch[day]) if by_correlation else None
-        return characterize(record.mm, int(day), sources, noise, settings, patch)
+        return characterize(record.mm, day, sources, noise, settings, patch)
 
-    events = thread_map(fit, days)
-    leader = merge_overlapping(
-        np.array([event.ramp.middle_day for event in events]),
-        np.array([event.ramp.duration_days for event in events]),
-        settings.template_days / 2,
-    )
-    leaders = sorted(np.unique(leader), key=lambda row: events[row].ramp.middle_day)
+    events = merge_overlapping(days, fit, settings.template_days / 2)
     rows = []
-    for row in leaders:
-        members = days[leader == row]
+    for event, members in events:
         best = members[found.correlation[members].argmax()]
-        chance = float(false_alarm_probability(nearby[days[row]], surrogate_maxima))
+        chance = float(false_alarm_probability(nearby[members[0]], surrogate_maxima))
         rows.append(
-            _describe(events[row], sources, record.first_day)
+            _describe(event, sources, record.first_day)
             | {
                 "correlation": float(found.correlation[best]),
-                "status": _status(events[row], chance, settings),
+                "status": _status(event, chance, settings),
                 "false_alarm_probability": chance,
-                "score": nearby[days[row]],
+                "score": nearby[members[0]],
                 "detections": members.size,
                 "detection_time": _time(record.first_day + members.mean()),
                 "correlation_latitude": sources.fault.patches.latitude[found.patch[best]],
@@ -96,7 +88,7 @@ def build(
     is_kept = (table["status"] == "kept").to_numpy()
     kept = table[is_kept]
     table["recurrence_days"] = (kept["time"].diff() / pd.Timedelta(days=1)).round(2)
-    arrays = _event_arrays([events[row] for row in np.array(leaders, int)[is_kept]], sources)
+    arrays = _event_arrays([events[row][0] for row in np.flatnonzero(is_kept)], sources)
     arrays |= {
         "geodesy_correlation": found.correlation,
         "geodesy_peak_patches": found.peaks,

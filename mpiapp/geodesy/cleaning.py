@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.arrays import Bools, Floats, Ints
 from mpiapp.earth.geometry import distance_km
+from mpiapp.signal.runs import true_runs
 
 YEAR_DAYS = 365.25
 MAD_TO_DEVIATION = 1.4826
 _MEDIAN_DAYS = 15
 _LEVEL_DAYS = 10
+_FILLED_DAYS = 5
 _AFTERSLIP_MIN_DAYS = 30
 
 
@@ -27,7 +29,7 @@ def clean(
     Days count from the first column. `afterslip` lists (day, time constant) of the terms
     log(1 + t / tau). The day of a step is dropped: its solution mixes before and after.
     """
-    mm = mm.copy()
+    mm = np.where(_filled(mm), np.nan, mm)
     steps = np.unique([day for day in step_days if 0 <= day < mm.shape[1]]).astype(int)
     mm[:, steps] = np.nan
     # Twice: a steep trend or afterslip hides outliers from the running median.
@@ -95,6 +97,15 @@ def without_common_mode(mm: Floats, min_stations: int) -> Floats:
 def step_radius_km(magnitude: Floats) -> Floats:
     """Return how far an earthquake may offset a station: the rule of Nevada's list of steps."""
     return 10 ** (magnitude / 2 - 0.79)
+
+
+def _filled(mm: Floats) -> Bools:
+    """Return the days of gaps that were filled with a constant, in a series that has noise."""
+    repeats = np.append(False, (np.diff(mm) == 0).all(axis=0))
+    filled = np.zeros(repeats.size, bool)
+    for first, stop in true_runs(repeats) if daily_scatter_mm(mm).any() else ():
+        filled[first - 1 : stop] = stop - first >= _FILLED_DAYS - 1
+    return filled
 
 
 def _next(steps: Ints, day: int) -> float:

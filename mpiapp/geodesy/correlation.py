@@ -51,7 +51,7 @@ def match_template(mm: Floats, template_days: int, min_coverage: float) -> Match
     # Some stations at a time, to bound the working copies.
     for first in range(0, len(mm), 64):
         rows = slice(first, first + 64)
-        known = np.isfinite(mm[rows]).all(axis=1)
+        known = np.isfinite(mm[rows, 0] + mm[rows, 1])
         velocity = _velocity(mm[rows], known, template_days // 2)
         share = correlate1d(known * 1.0, np.ones(template.size + 1), mode="constant")
         share /= template.size + 1

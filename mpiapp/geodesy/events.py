@@ -1,5 +1,6 @@
 """From a dated detection to an event: its place, time, duration and magnitude; and merging."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,7 +99,7 @@ def station_offsets(
     lag = np.arange(mm.shape[-1]) - middle_day
     inside = np.abs(lag) <= duration_days / 2 + flank_days
     ramp, series = slip_history(lag[inside], duration_days), mm[..., inside]
-    known = np.isfinite(series).all(axis=1)
+    known = np.isfinite(series.sum(axis=1))
     centred = known * (ramp - (known @ ramp / np.maximum(known.sum(axis=1), 1))[:, None])
     power = (centred**2).sum(axis=1)
     precision = power / max(ramp.size * ramp.var(), 1e-30)
@@ -107,17 +108,30 @@ def station_offsets(
     return product / np.where(precision > 0, power, np.inf)[:, None], precision
 
 
-def merge_overlapping(middle_days: Floats, durations_days: Floats, within_days: float) -> Ints:
-    """Return for each detection, strongest first, the earliest in the list that it is part of.
+def merge_overlapping(
+    days: Ints, fit: Callable[[int], Event], within_days: float
+) -> list[tuple[Event, Ints]]:
+    """Return the events in order of time, each with the days of its detections, strongest first.
 
-    Two are one when their durations intersect or their middles are within `within_days`. Only
-    leaders absorb others, so a chain of weak detections cannot join two events.
+    `days` comes strongest first. A detection joins an event when their durations intersect or
+    their middles are within `within_days`. An event keeps the duration of its first detection,
+    so a chain of weak ones cannot join two events.
     """
-    leader = np.arange(middle_days.size)
-    for row in range(middle_days.size):
-        apart = np.abs(middle_days[:row] - middle_days[row])
-        reach = np.maximum((durations_days[:row] + durations_days[row]) / 2, within_days)
-        joins = np.flatnonzero((apart <= reach) & (leader[:row] == np.arange(row)))
-        if joins.size:
-            leader[row] = joins[0]
-    return leader
+    events: list[tuple[Event, list[int]]] = []
+
+    def host(middle_day: float, duration_days: float) -> list[int]:
+        for event, members in events:
+            reach = max((event.ramp.duration_days + duration_days) / 2, within_days)
+            if abs(event.ramp.middle_day - middle_day) <= reach:
+                return members
+        return []
+
+    for day in days.tolist():
+        # A day inside an event needs no fit of its own.
+        if not (members := host(day, 0)):
+            event = fit(day)
+            if not (members := host(event.ramp.middle_day, event.ramp.duration_days)):
+                events.append((event, members))
+        members.append(day)
+    events.sort(key=lambda pair: pair[0].ramp.middle_day)
+    return [(event, np.array(members)) for event, members in events]

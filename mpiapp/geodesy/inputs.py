@@ -27,6 +27,7 @@ from mpiapp.job import Job
 _GRID_DEPTH_KM = (5.0, 60.0)
 _PATCHES_PER_CHECKPOINT = 200
 _USUAL_SCATTER_MM = (0.05, 30.0)
+_ODD_RATIO = 20
 
 
 @dataclass(frozen=True)
@@ -151,11 +152,18 @@ def _assemble(files: list[Path], parts: list[Arrays], settings: GeodesySettings)
     notes += [f"{name}: too few days; left out" for name in stations["station"][~usable]]
     if not usable.any():
         raise InputError("geodesy.positions: no station has the days of one template")
-    odd = usable & ((scatter_mm < _USUAL_SCATTER_MM[0]) | (scatter_mm > _USUAL_SCATTER_MM[1]))
-    notes += [
-        f"{name}: positions scatter by {scatter:.2g} mm a day: is their unit right?"
-        for name, scatter in zip(stations["station"][odd], scatter_mm[odd], strict=True)
-    ]
+    typical_mm = np.median(scatter_mm[usable])
+    if not _USUAL_SCATTER_MM[0] < typical_mm < _USUAL_SCATTER_MM[1]:
+        notes.append(f"positions scatter by {typical_mm:.2g} mm a day: is their unit right?")
+    else:
+        odd = usable & (
+            (scatter_mm < typical_mm / _ODD_RATIO) | (scatter_mm > typical_mm * _ODD_RATIO)
+        )
+        notes += [
+            f"{name}: scatters by {scatter:.2g} mm a day, unlike the rest: wrong unit? Left out"
+            for name, scatter in zip(stations["station"][odd], scatter_mm[odd], strict=True)
+        ]
+        usable &= ~odd
     stations, mm = _one_per_site(stations[usable], mm[usable], settings.cleaning, notes)
     if settings.cleaning.common_mode:
         mm = cleaning.without_common_mode(mm, settings.min_stations)

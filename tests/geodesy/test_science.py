@@ -1,5 +1,7 @@
 """Each step against a plain loop, a dense solution or planted truth."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -67,7 +69,7 @@ def test_cleaning_leaves_slow_slip_and_gaps_and_nothing_else():
     mm = noise + signal + 0.08 * day + 3 * np.sin(2 * np.pi * day / 365.25 + 1) + 20 * (day > 600)
     mm += 150 * (day > 1700) + 30 * np.log1p(np.maximum(day - 1700, 0) / 30)
     mm[0, [90, 1200]] += 40
-    mm[:, 900:960] = np.nan
+    mm[:, 900:930], mm[:, 930:960] = np.nan, 0
     cleaned = cleaning.clean(mm, [600, 1700], [(1700, 3), (1700, 30)])
     gaps = np.flatnonzero(np.isnan(cleaned[0]))
     assert {90, 600, 1200, 1700, *range(900, 960)} <= set(gaps) and gaps.size < 70
@@ -124,8 +126,13 @@ def test_drawn_noise_has_its_spectrum_and_the_fit_finds_it_through_gaps(index):
 
 
 def test_weak_detections_join_an_event_but_do_not_chain_two():
-    middle, duration = np.array([100.0, 160, 125, 140, 400]), np.array([20.0, 20, 40, 30, 5])
-    assert merge_overlapping(middle, duration, 15).tolist() == [0, 1, 0, 1, 4]
+    durations = {160: 20, 100: 20, 125: 40, 140: 30, 400: 5}
+
+    def fit(day):
+        return SimpleNamespace(ramp=SimpleNamespace(middle_day=day, duration_days=durations[day]))
+
+    events = merge_overlapping(np.array(list(durations)), fit, 15)
+    assert [members.tolist() for _, members in events] == [[100, 125], [160, 140], [400]]
 
 
 def test_scaling_finds_the_slope_of_ordinary_earthquakes():

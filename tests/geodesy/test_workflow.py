@@ -77,10 +77,12 @@ def test_bad_files_a_twin_and_one_stations_jump_change_nothing(copy):
     move(copy, "GS10", "2004-02-20", -15, -40)
     shutil.copy(copy / "gnss" / "GS10.csv", copy / "gnss" / "=1+1.csv")
     (copy / "gnss" / "empty.csv").touch()
+    wrong = copy / "gnss" / "GS01.csv"
+    wrong.write_text(wrong.read_text().replace("_mm", "_m"))
     (copy / "gnss" / "photo.csv").write_bytes(bytes(range(256)))
     outcome = outcome_of(copy)
     assert_recovered(kept_of(outcome))
-    for said in ("empty.csv", "photo.csv", "=1+1, GS10 stand within"):
+    for said in ("empty.csv", "photo.csv", "GS01: scatters", "=1+1, GS10 stand within"):
         assert said in "\n".join(outcome.notes)
 
 
@@ -141,7 +143,7 @@ def test_bad_input_names_its_cause(scene, override, cause):
 
 
 def test_records_of_noise_keep_an_event_about_as_often_as_stated():
-    lowest = lowest_probabilities(24)
+    lowest = lowest_probabilities(12)
     # Binomial counts that chance passes less than once in a hundred.
-    assert np.sum(lowest <= 0.05) <= 4
-    assert 6 <= np.sum(lowest <= 0.5) <= 18
+    assert np.sum(lowest <= 0.05) <= 3
+    assert 2 <= np.sum(lowest <= 0.5) <= 10

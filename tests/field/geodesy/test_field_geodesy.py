@@ -11,7 +11,8 @@ def test_cascadias_known_events_are_kept_with_default_thresholds(field_data, tmp
     run = mpiapp.run(
         field_config("geodesy", "cascadia-gnss", field_data, tmp_path), tmp_path / "run"
     )
-    kept = run.catalogs["slow_slip"].query("status == 'kept' and time >= '2007-01-01'")
+    kept = run.catalogs["slow_slip"].query("status == 'kept'")
+    kept = kept[kept["time"].dt.year >= 2007]
     reference = pd.read_csv(field_data / "cascadia-gnss" / "reference.csv")
     assert len(reference) == 5
     margin = pd.Timedelta(days=10)
