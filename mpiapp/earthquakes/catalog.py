@@ -32,7 +32,8 @@ _PICK = np.dtype(
 
 def to_records(events: Sequence[Event], zeros_ns: Sequence[int], volume: Volume) -> Arrays:
     """Return the rows of events and of their picks. Each event's seconds count from its zero."""
-    event_rows, pick_rows = [], []
+    event_rows = []
+    pick_rows: list[tuple[object, ...]] = []
     for event, zero_ns in zip(events, zeros_ns, strict=True):
         picks, found = event.picks, event.hypocentre
         sites = np.unique(picks.arrivals[found.used] // 2)

@@ -103,8 +103,8 @@ class Cutter:
     def cut(self, events: pd.DataFrame) -> Arrays:
         """Return the windows of some events, for `unpack`, and the reader's problems."""
         stations, times_ns = self.network.stations, to_ns(events["time"])
-        epicentres = (events[name].to_numpy(float)[:, None] for name in ("latitude", "longitude"))
-        km = distance_km(*epicentres, stations["latitude"], stations["longitude"])
+        latitude, longitude = events[["latitude", "longitude"]].to_numpy(float).T[..., None]
+        km = distance_km(latitude, longitude, stations["latitude"], stations["longitude"])
         p_s, s_s = (table(km, events["depth_km"].to_numpy(float)) for table in self._tables)
         problems: set[str] = set()
 

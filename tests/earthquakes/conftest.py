@@ -5,5 +5,5 @@ import pytest
 def no_report():
     """Leave out the report, which takes longer than these small runs."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mpiapp.pipeline.build_report", lambda *_: None)
+        patch.setattr("mpiapp.report.build.build_report", lambda *_: None)
         yield
