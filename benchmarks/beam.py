@@ -11,7 +11,7 @@ PEER_NODES, PEER_SAMPLES = 7_500, 20_000
 
 
 def peer_ns(moveouts, energy):
-    """Return beampower's time per node and sample on every 100th node, after checking its answer."""
+    """Return beampower's time per node and sample on every 100th node, once checked."""
     subset, part = moveouts[:: len(moveouts) // PEER_NODES], energy[:, :PEER_SAMPLES]
     answer = ask_peer("beampower", features=part, moveouts=subset)
     value, _, _ = mpiapp.Beamformer(subset).scan(part, paper.TILE)
@@ -45,10 +45,12 @@ def main():
         np.testing.assert_array_equal(np.array(found[0])[:, :64], dense)
         theirs_s = 1e-9 * theirs_ns * len(moveouts) * energy.shape[1]
         print(
-            f"{name}: ours {ours_s:.2f} s with building the tree; beampower {theirs_ns:.1f} ns a node and sample,"
+            f"{name}: ours {ours_s:.2f} s with building the tree; beampower {theirs_ns:.1f} ns a "
+            "node and sample,"
         )
         print(
-            f"  timed on {PEER_NODES:,} nodes x {PEER_SAMPLES:,} samples and scaled to {theirs_s:,.0f} s"
+            f"  timed on {PEER_NODES:,} nodes x {PEER_SAMPLES:,} samples and scaled to "
+            f"{theirs_s:,.0f} s"
         )
         verdict(f"  times beampower, {name}", theirs_s / ours_s, at_least=1000)
         verdict(

@@ -61,7 +61,9 @@ def select(families, stacks, detections):
         selection.Ledger.of([f"F{n}" for n in families.number]),
         (LfeSettings(), Clock(10.0)),
     )
-    assert selection.screen(ledger, families, detections, *rules, "").all()
+    selection.screen(ledger, families, detections, *rules, "")
+    detections = selection.drop_foreign(ledger, families, detections, *rules, "")
+    assert ledger.kept(families).all()
     remains, _, detections = selection.merge(ledger, families, stacks, 200, detections, *rules, "")
     return selection.settle_overlaps(ledger, families.take(remains), detections, *rules)
 
@@ -93,7 +95,8 @@ def large_catalog(folder):
     write_csv(table, folder / "events.csv")
     assert mpiapp.open_run(folder).catalogs["events"].equals(table)
     print(
-        f"{len(table):,} events written as HDF5 and CSV and read back: {time.perf_counter() - started:.1f} s"
+        f"{len(table):,} events written as HDF5 and CSV and read back: "
+        f"{time.perf_counter() - started:.1f} s"
     )
 
 
@@ -106,7 +109,8 @@ def main():
         small = [ONE_DAY, "lfe.beam.max_templates=112", "grid.depth_km=[5,79,10]"]
         base = timed_run(config, *small)
         print(
-            f"1 day, 112 templates, 80,000 nodes: {base['seconds']:.1f} s, {base['peak_gib']:.2f} GiB"
+            f"1 day, 112 templates, 80,000 nodes: {base['seconds']:.1f} s, {base['peak_gib']:.2f} "
+            "GiB"
         )
         for left_out, what in enumerate(("days", "templates", "nodes")):
             grown = timed_run(config, *small[:left_out], *small[left_out + 1 :])

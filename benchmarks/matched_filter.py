@@ -58,10 +58,12 @@ def compare(count, width, hours, peak_gflops):
     peaks_ns = 1e9 * best_time_s(lambda: find_peaks(data, live, bank, 4.5)) / (count * data.size)
     gflops = FLOPS_PER_POINT * 1024 / (2 * (1025 - width)) / peaks_ns
     print(
-        f"{count:,} templates of {width // paper.RATE_HZ} s, {hours} h of data: EQcorrscan {theirs_ns:.2f} ns (blocks of {block:,}),"
+        f"{count:,} templates of {width // paper.RATE_HZ} s, {hours} h of data: EQcorrscan "
+        f"{theirs_ns:.2f} ns (blocks of {block:,}),"
     )
     print(
-        f"  correlate {sums_ns:.3f} ns, peaks on the fly {peaks_ns:.3f} ns = {gflops:.0f} GFLOP/s, {gflops / peak_gflops:.0%} of peak"
+        f"  correlate {sums_ns:.3f} ns, peaks on the fly {peaks_ns:.3f} ns = {gflops:.0f} "
+        f"GFLOP/s, {gflops / peak_gflops:.0%} of peak"
     )
     verdict("  error of the sum against float64", error, at_most=1e-4)
     verdict("  times EQcorrscan, every sum written out", theirs_ns / sums_ns, at_least=10)
@@ -72,11 +74,13 @@ def main():
     threads.set_threads(1)
     peak_gflops = 24 * LANES * 5e7 / best_time_s(lambda: multiply_add(50_000_000, 0.5)) / 1e9
     print(
-        f"Matched filter: {CHANNELS} channels, in ns a template, channel and sample; one thread of {hardware()}"
+        f"Matched filter: {CHANNELS} channels, in ns a template, channel and sample; one thread "
+        f"of {hardware()}"
     )
     print(f"peak of fused multiply-adds: {peak_gflops:.0f} GFLOP/s")
     print(
-        f"FFTW's inverse transform alone, for 16 s templates: {ask_peer('pyfftw', width=160)['ns']:.3f} ns"
+        f"FFTW's inverse transform alone, for 16 s templates: "
+        f"{ask_peer('pyfftw', width=160)['ns']:.3f} ns"
     )
     for count, hours in ((64, 24), (1120, 6)):
         for width in (80, 160):

@@ -1,4 +1,4 @@
-"""`python -m mpiapp` with a stopwatch on the kernels; each rank leaves its figures in the run folder."""
+"""`python -m mpiapp` with a stopwatch on the kernels; each rank leaves its figures on file."""
 
 import json
 import os

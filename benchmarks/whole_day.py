@@ -57,13 +57,16 @@ def against_peers(day):
     outside_s = day["seconds"] - day["beam_s"] - day["match_s"]
     events = day["catalog"].count(b"\n") - 1
     print(
-        f"one day: {day['seconds']:.1f} s to the catalog of {events:,} events ({paper.EVENTS_A_DAY:,} planted): beam {day['beam_s']:.1f},"
+        f"one day: {day['seconds']:.1f} s to the catalog of {events:,} events "
+        f"({paper.EVENTS_A_DAY:,} planted): beam {day['beam_s']:.1f},"
     )
     print(
-        f"  matched filter {day['match_s']:.1f}, the rest {outside_s:.1f}; then {day['report_s']:.1f} s for the report"
+        f"  matched filter {day['match_s']:.1f}, the rest {outside_s:.1f}; then "
+        f"{day['report_s']:.1f} s for the report"
     )
     print(
-        f"the peers' kernels, scaled from subsets: beampower {beam_s:,.0f} s, EQcorrscan {match_s:,.0f} s"
+        f"the peers' kernels, scaled from subsets: beampower {beam_s:,.0f} s, EQcorrscan "
+        f"{match_s:,.0f} s"
     )
     verdict("times the peers' kernels", (beam_s + match_s) / day["seconds"], at_least=300)
     verdict("peak memory, GiB", day["peak_gib"], at_most=2)
@@ -72,7 +75,8 @@ def against_peers(day):
 
 def main():
     print(
-        f"Whole days: 30 channels, 750,000 nodes, 1,120 templates twice; a core a rank of {hardware()}"
+        f"Whole days: 30 channels, 750,000 nodes, 1,120 templates twice; a core a rank of "
+        f"{hardware()}"
     )
     with tempfile.TemporaryDirectory() as folder:
         config = paper.write_archive(Path(folder), days=4)
@@ -88,7 +92,8 @@ def main():
                 for name in ("day", "stack", "maxloc")
             )
             print(
-                f"  two ranks: {pair['seconds']:.1f} s, {pair['peak_gib']:.2f} GiB; MiB through collectives: {sent}"
+                f"  two ranks: {pair['seconds']:.1f} s, {pair['peak_gib']:.2f} GiB; MiB through "
+                f"collectives: {sent}"
             )
             verdict(
                 f"speed-up of 2 ranks, split by {split}",

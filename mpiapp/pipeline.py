@@ -39,6 +39,13 @@ WORKFLOWS = (
     "geodesy",
     "residuals",
 )
+# Workflow -> the one that feeds it, and its keys that bring the same from a file instead.
+_FED_BY = {
+    "repeaters": ("earthquakes", ("events",)),
+    "vlf": ("tremor", ("tremors", "events")),
+    "source": ("lfe", ("detections", "events")),
+    "activity": ("lfe", ("detections",)),
+}
 _PACKAGES = (
     "numpy",
     "scipy",
@@ -89,6 +96,17 @@ def chosen_workflows(config: Config, only: Sequence[str] = ()) -> list[str]:
         raise SharedInputError(
             f"--only {unknown[0]}: the config's workflows are {', '.join(present)}"
         )
+    # Said now, not after hours of other workflows. --only may find stored results.
+    for name, (feeder, keys) in _FED_BY.items():
+        if (
+            name in present
+            and feeder not in present
+            and not only
+            and not any(getattr(getattr(config, name), key) for key in keys)
+        ):
+            raise SharedInputError(
+                f"[{name}] needs [{feeder}], or else {name}.{f' or {name}.'.join(keys)}"
+            )
     return [name for name in present if name in only or not only]
 
 
@@ -152,7 +170,11 @@ def _run_workflow(job: Job, name: str, config: Config) -> None:
 
 def _describe_data(job: Job) -> None:
     if "network" in vars(job) and job.ranks.is_root:
-        tables = {"stations": job.network.stations, "availability": job.network.availability()}
+        tables = {
+            "stations": job.network.stations,
+            "availability": job.network.availability(),
+            "stations_working": job.network.stations_working(),
+        }
         job.outcomes["data"] = Outcome(tables=tables, notes=job.network.problems)
         _log_notes("data", job.network.problems)
 

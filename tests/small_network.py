@@ -57,6 +57,8 @@ class SmallNetwork:
     end_s: float = 1800
     events: list = field(default_factory=list)
     rate_hz: float = 20
+    one_wavelet: bool = False
+    """The same wavelet on every path, which lets each source's template detect the other."""
 
     def signal(self, station, letter, seconds):
         motion = np.zeros(seconds.size)
@@ -67,15 +69,9 @@ class SmallNetwork:
             ):
                 arrival_s = origin_s + travel_s(source, station, speed)
                 near = slice(*np.searchsorted(seconds, [arrival_s - 6, arrival_s + 6]))
-                motion[near] += (
-                    NOISE
-                    * size
-                    * share
-                    * wavelet(
-                        seconds[near] - arrival_s,
-                        list(f"{source}{station}{letter}{speed}".encode()),
-                    )
-                )
+                path = list(f"{source}{station}{letter}{speed}".encode())
+                shape = wavelet(seconds[near] - arrival_s, 0 if self.one_wavelet else path)
+                motion[near] += NOISE * size * share * shape
         return motion
 
     def trace(self, station, letter, start_s=None, end_s=None, rate_hz=None, noise=NOISE):

@@ -20,9 +20,11 @@ DOCS = Path(__file__).parents[1] / "docs"
 CONTRACT = {
     "lfe_detections": "time family correlation channels amplitude",
     "lfe_families": "family latitude longitude depth_km detections burstiness snr status",
-    "source_parameters": "time family moment_nm magnitude corner_mvs_hz corner_mif_hz stress_drop_pa",
+    "source_parameters": "time family moment_nm magnitude "
+    "corner_mvs_hz corner_mif_hz stress_drop_pa",
     "tremors": "time latitude longitude depth_km correlation duration_s magnitude status",
-    "moment_tensors": "latitude longitude depth_km magnitude strike dip rake mrr mtt mpp mrt mrp mtp variance_reduction",
+    "moment_tensors": "latitude longitude depth_km magnitude strike dip rake "
+    "mrr mtt mpp mrt mrp mtp variance_reduction",
     "vlf_events": "time latitude longitude depth_km magnitude slip_azimuth_deg during_tremor",
     "slow_slip": "time latitude longitude depth_km duration_days magnitude correlation status",
     "earthquakes": "event time latitude longitude depth_km",

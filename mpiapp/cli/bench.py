@@ -30,7 +30,8 @@ def bench() -> None:
         300 * samples, rates.BEAM_NODES, rates.BEAM_TRACES, samples, 2 * 1120 * 15 * samples
     )
     print(
-        f"  reading         {measured.read_ns:9.1f} ns a raw sample (100 Hz Steim-2 to filtered 10 Hz)"
+        f"  reading         {measured.read_ns:9.1f} ns a raw sample (100 Hz Steim-2 to filtered "
+        "10 Hz)"
     )
     print(
         f"  beam            {measured.beam_ns:9.0f} ns a sample (750,000 nodes, 10 stations, noise)"

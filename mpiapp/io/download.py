@@ -138,7 +138,7 @@ def _with_retries(settings: DownloadSettings, request: Callable[[], T]) -> T | N
 def _update_stations(
     client: Client, settings: DownloadSettings, path: Path, span_ns: tuple[int, int]
 ) -> Any:
-    """Return the service's inventory, and write it unless the user has a file of their own there."""
+    """Return the service's inventory, and write it unless the user has their own file there."""
     query = {
         "network": settings.network,
         "station": ",".join(settings.stations),
@@ -164,7 +164,7 @@ def _update_stations(
 def _channel_days(inventory: Any, start_ns: int, end_ns: int) -> list[ChannelDay]:
     """Return whole days only: a file for a day that has not ended would pass for complete."""
     end_ns = min(end_ns, time.time_ns() // DAY_NS * DAY_NS)
-    found = set()
+    found: set[ChannelDay] = set()
     for network in inventory:
         for station in network:
             for channel in station:
@@ -181,7 +181,7 @@ def _channel_days(inventory: Any, start_ns: int, end_ns: int) -> list[ChannelDay
 
 
 def _request_day(client: Client, item: ChannelDay) -> bytes:
-    """Return the service's own records, after making sure that they are whole and the right ones."""
+    """Return the service's own records, once they prove whole and the right ones."""
     network, station, location, channel = item.codes
     start, reply = obspy.UTCDateTime(ns=item.start_ns), io.BytesIO()
     client.get_waveforms(

@@ -38,7 +38,7 @@ def export_stacks(run: Run, folder: Path) -> list[Path]:
 
 
 def export_geojson(run: Run, folder: Path) -> list[Path]:
-    """Write one file of points a catalog. LFEs are given by family: their events share its place."""
+    """Write one file of points a catalog. LFEs are given by family: events share its place."""
     tables = {
         **located_events(run),
         "lfe_families": kept(run, "lfe_families"),

@@ -14,8 +14,8 @@ from mpiapp.errors import InputError
 from mpiapp.io import traces
 from mpiapp.io.archive import CODES, read_pieces
 from mpiapp.io.checkpoints import digest, file_stamp
-from mpiapp.io.dates import DAY_NS, from_ns, iso
-from mpiapp.io.stations import Epoch, Epochs
+from mpiapp.io.dates import DAY_NS, SECOND_NS, from_ns, iso
+from mpiapp.io.stations import NEVER_NS, Epoch, Epochs
 from mpiapp.io.traces import Processing
 from mpiapp.kernels.threads import thread_map
 from mpiapp.signal.clock import Clock
@@ -87,16 +87,8 @@ class Network:
 
     def availability(self) -> pd.DataFrame:
         """Return time (the day), station and coverage (the share of the day on file)."""
-        spans = self._daily_spans().sort_values(["site", "start_ns"])
-        covered_to = (
-            spans.groupby("site")["end_ns"]
-            .cummax()
-            .groupby(spans["site"])
-            .shift(fill_value=-(2**62))
-        )
-        spans["new_ns"] = (spans["end_ns"] - np.maximum(spans["start_ns"], covered_to)).clip(
-            lower=0
-        )
+        spans = self._covered_spans()
+        spans["new_ns"] = spans["end_ns"] - spans["start_ns"]
         days = range(spans["day"].min(), spans["day"].max() + 1)
         every = pd.MultiIndex.from_product([days, range(len(self.stations))], names=["day", "site"])
         total = (
@@ -112,6 +104,19 @@ class Network:
                 "station": station,
                 "coverage": total["new_ns"] / DAY_NS,
             }
+        )
+
+    def stations_working(self) -> pd.DataFrame:
+        """Return time and stations: how many have data on file from each time to the next."""
+        spans = self._covered_spans()
+        steps = pd.Series(
+            np.repeat([1, -1], len(spans)), np.concatenate([spans["start_ns"], spans["end_ns"]])
+        )
+        # To the second, so that the joins between files do not show.
+        steps = steps.groupby((steps.index + SECOND_NS // 2) // SECOND_NS).sum()
+        counts = steps[steps != 0].cumsum()
+        return pd.DataFrame(
+            {"time": from_ns(counts.index * SECOND_NS), "stations": counts.to_numpy()}
         )
 
     def fingerprint(self, start_ns: int, end_ns: int, processing: Processing) -> str:
@@ -179,6 +184,18 @@ class Network:
             "end_ns": np.minimum(end[rows], (day + 1) * DAY_NS),
         }
         return pd.DataFrame({"site": self.index["site"].to_numpy()[rows], "day": day, **cut})
+
+    def _covered_spans(self) -> pd.DataFrame:
+        """Return the daily spans cut so that those of one station do not overlap."""
+        spans = self._daily_spans().sort_values(["site", "start_ns"])
+        covered_to = (
+            spans.groupby("site")["end_ns"]
+            .cummax()
+            .groupby(spans["site"])
+            .shift(fill_value=-NEVER_NS)
+        )
+        spans["start_ns"] = np.maximum(spans["start_ns"], covered_to)
+        return spans[spans["end_ns"] > spans["start_ns"]].copy()
 
     def _epochs(self, codes: tuple[str, ...], start_ns: int, end_ns: int) -> list[Epoch]:
         return [

@@ -77,7 +77,8 @@ def _event(uri: str, catalog: str, row: Row, picks: list[Row]) -> Iterator[str]:
     kind, event_type, magnitude_type = _KINDS[catalog]
     labels = ", ".join(f"{key} {row[key]}" for key in _LABELS if key in row)
     yield f'<event publicID="{uri}"><preferredOriginID>{uri}/origin</preferredOriginID>'
-    yield f"<type>{event_type}</type><description><text>{kind}: {escape(labels)}</text></description>"
+    yield f"<type>{event_type}</type>"
+    yield f"<description><text>{kind}: {escape(labels)}</text></description>"
     yield f'<origin publicID="{uri}/origin">{_quantity("time", row["time"])}'
     yield _quantity("latitude", row["latitude"], row.get("north_error_km", 0) / KM_PER_DEGREE)
     east_km = KM_PER_DEGREE * cos(radians(row["latitude"]))
@@ -88,14 +89,16 @@ def _event(uri: str, catalog: str, row: Row, picks: list[Row]) -> Iterator[str]:
         )
     for number, pick in enumerate(picks, 1):
         yield f'<arrival publicID="{uri}/arrival/{number}"><pickID>{uri}/pick/{number}</pickID>'
-        yield f"<phase>{pick['phase']}</phase><timeResidual>{pick['residual_s']}</timeResidual></arrival>"
+        yield f"<phase>{pick['phase']}</phase>"
+        yield f"<timeResidual>{pick['residual_s']}</timeResidual></arrival>"
     yield "<evaluationMode>automatic</evaluationMode></origin>"
     for number, pick in enumerate(picks, 1):
         codes = " ".join(
             f"{code}Code={quoteattr(pick[f'{code}_code'])}"
             for code in ("network", "station", "location")
         )
-        yield f'<pick publicID="{uri}/pick/{number}">{_quantity("time", pick["time"], pick["uncertainty_s"])}'
+        yield f'<pick publicID="{uri}/pick/{number}">'
+        yield _quantity("time", pick["time"], pick["uncertainty_s"])
         yield f"<waveformID {codes}/><phaseHint>{pick['phase']}</phaseHint></pick>"
     if "magnitude" in row:
         yield f"<preferredMagnitudeID>{uri}/magnitude</preferredMagnitudeID>"
@@ -113,7 +116,8 @@ def _mechanism(uri: str, row: Row) -> Iterator[str]:
             _quantity(angle, row[angle + ending]) for angle in ("strike", "dip", "rake")
         )
         yield f"<nodalPlane{plane}>{angles}</nodalPlane{plane}>"
-    yield f'</nodalPlanes><momentTensor publicID="{uri}/tensor"><derivedOriginID>{uri}/origin</derivedOriginID>'
+    yield f'</nodalPlanes><momentTensor publicID="{uri}/tensor">'
+    yield f"<derivedOriginID>{uri}/origin</derivedOriginID>"
     yield _quantity("scalarMoment", row["moment_nm"]) + "<tensor>"
     yield from (
         _quantity(f"M{pair}", row[f"m{pair}"]) for pair in ("rr", "tt", "pp", "rt", "rp", "tp")

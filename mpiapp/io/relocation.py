@@ -35,7 +35,8 @@ def write_relocation_inputs(
             # hypoDD takes a weight; GrowClust takes the correlation and weighs it itself.
             quality = pair.correlation**2 if program == "hypodd" else pair.correlation
             file.write(
-                f"{codes[pair.station]:<7} {pair.differential_time_s:9.4f} {quality:.4f} {pair.phase}\n"
+                f"{codes[pair.station]:<7} {pair.differential_time_s:9.4f} {quality:.4f} "
+                f"{pair.phase}\n"
             )
     lines = []
     for event in events.fillna({"magnitude": 0.0}).itertuples():

@@ -178,7 +178,7 @@ class _Search:
         )
         travel_s = np.stack([study.grid_times_s[phase][node] for phase in "PS"], axis=-1)
         origins_s = sample / study.clock.rate_hz + self.origins_s(node)
-        return overlap.unexplained(
+        rivals = overlap.explained_by(
             origins_s,
             np.arange(node.size),
             travel_s,
@@ -186,6 +186,7 @@ class _Search:
             evidence,
             study.settings.min_separation_s,
         )
+        return rivals == overlap.STANDS
 
     def choose(self, peaks: Arrays, funnel: list[tuple[str, int]]) -> Sources:
         study, settings = self.study, self.settings

@@ -6,6 +6,7 @@ from mpiapp.arrays import Arrays, Floats
 from mpiapp.lfe import selection
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.match_pass import match
+from mpiapp.lfe.overlap import STANDS
 from mpiapp.lfe.sources import Sources, Templates, join_rows, take_rows
 
 
@@ -37,9 +38,9 @@ def expected_false(days: Days, sources: Sources, templates: Templates, events: A
         backwards.starts + backwards.windows.shape[-1] // 2
     ) / study.clock.rate_hz - sources.origin_s[:, None]
     mirrored_s[np.arange(count)[:, None], backwards.stations] = centres_s[..., None]
-    rows = join_rows([take_rows(events, np.isin(events["day"], numbers)), false])
+    rows = join_rows([false, take_rows(events, np.isin(events["day"], numbers))])
     is_false = rows["family"] >= count
-    stands = selection.one_row_an_event(
+    rivals = selection.one_row_an_event(
         np.tile(sources.origin_s, 2),
         np.vstack([travel_s, mirrored_s]),
         rows,
@@ -47,5 +48,5 @@ def expected_false(days: Days, sources: Sources, templates: Templates, events: A
         study.clock,
         is_false,
     )
-    found = np.bincount(rows["family"][stands & is_false] - count, minlength=count)
+    found = np.bincount(rows["family"][(rivals == STANDS) & is_false] - count, minlength=count)
     return found * lengths_ns.sum() / lengths_ns[numbers].sum()

@@ -75,6 +75,7 @@ def similarity(
 
 
 def merge_targets(
+    best_first: Ints,
     family: Ints,
     arrivals_ns: Ints,
     stacks: Floats,
@@ -89,8 +90,8 @@ def merge_targets(
     """Return the family that each joins (itself if none), and its stack's lag behind that one's.
 
     `arrivals_ns` is each detection's mean S time, and `centres` where that lies in each stack, in
-    samples. Families are taken from the largest down and join the most similar larger one that has
-    itself joined none, so that a chain of neighbours does not become one family.
+    samples. Families are taken in the order `best_first` and join the most similar earlier one
+    that has itself joined none, so that a chain of neighbours does not become one family.
     """
     count = len(stacks)
     shared = redundancy(arrivals_ns, family, count, within_s)
@@ -98,7 +99,7 @@ def merge_targets(
     targets, lags = np.arange(count), np.zeros(count)
     leads = np.zeros(count, bool)
     slack = int(np.ceil(within_s * rate_hz))
-    for one in np.argsort(-np.bincount(family, minlength=count), kind="stable"):
+    for one in best_first:
         row = slice(shared.indptr[one], shared.indptr[one + 1])
         others = shared.indices[row][shared.data[row] >= min_redundancy - 1e-9]
         best = min_similarity

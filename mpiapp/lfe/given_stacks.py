@@ -45,7 +45,7 @@ def locate_given_stacks(study: Study) -> Outcome:
         return {"traces": traces, "anchor": np.array([record.first_sample]), **located}
 
     def key(path: Path) -> object:
-        method = study.settings.location, study.settings.location_feature, study.onset_samples
+        method = study.settings.location, study.onset_samples
         return (
             files[path].fingerprint(*spans[path], study.processing),
             length,

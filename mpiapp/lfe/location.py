@@ -40,6 +40,8 @@ class Locator:
     s_s: Floats
     rate_hz: float
     feature: str
+    blurred: bool
+    """Whether the filter smears pulses back in time; their envelope then gives the origin time."""
     onset_samples: tuple[int, int]
     uncertainty_drop: float
 
@@ -72,8 +74,21 @@ class Locator:
         near = self._beam.nodes_above(
             rows, value - self.uncertainty_drop * max(value - background, 0)
         )
+        if self.feature == "onset" and self.blurred:
+            rows[:, early : early + length] = stack_features(stack, "energy", self.onset_samples)
+            sample += self._delay_of_peak(rows, sample, node)
         origin_s = (sample - early) / self.rate_hz - float(self.p_s[node].min())
         return [node, origin_s, *self._spread_km(node, near)]
+
+    def _delay_of_peak(self, energy: Floats, onset: int, node: int) -> int:
+        """Return how many samples after the onset, within a few periods, the energy peaks."""
+        moveouts = relative_moveouts([self.p_s[[node]], self.s_s[[node]]], self.rate_hz)
+        short = self.onset_samples[0]
+        samples = onset + moveouts.T + np.arange(-short, 4 * short)
+        beam = np.take_along_axis(energy, np.clip(samples, 0, energy.shape[1] - 1), axis=1).sum(
+            axis=0
+        )
+        return int(np.convolve(beam, np.hanning(2 * short + 1), "valid").argmax())
 
     def _spread_km(self, best: int, nodes: Ints) -> list[float]:
         """Return the RMS offset of nodes from the best along each axis, each filling its cell."""

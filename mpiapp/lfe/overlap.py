@@ -12,6 +12,8 @@ import numpy as np
 from mpiapp.arrays import Bools, Floats, Ints
 from mpiapp.kernels.compile import kernel
 
+STANDS = -1
+
 
 class Evidence(NamedTuple):
     """What each candidate rests on, as [candidate, k] parts and a level that they must exceed."""
@@ -23,22 +25,22 @@ class Evidence(NamedTuple):
     level: Floats
 
 
-def unexplained(
+def explained_by(
     origins_s: Floats,
     sources: Ints,
     travel_s: Floats,
     best_first: Ints,
     evidence: Evidence,
     separation_s: float,
-) -> Bools:
-    """Return which candidates stand, taking them in the order `best_first`.
+) -> Ints:
+    """Return the candidate that each falls to, or STANDS, taking them in the order `best_first`.
 
     `travel_s` is [source, station, (P, S)]. A candidate falls if one that stands has its origin
     within `separation_s`, or if its evidence fails without the stations where its S lies within
     half of that of a standing candidate's P or S.
     """
     if not origins_s.size:
-        return np.zeros(0, bool)
+        return np.zeros(0, np.int64)
     span_s = float(np.ptp(travel_s)) + separation_s
     spans, buckets = np.unique(np.floor(origins_s / span_s), return_inverse=True)
     parts, channels, level = (np.ascontiguousarray(part, np.float32) for part in evidence[1:])
@@ -70,14 +72,14 @@ def _take_in_turn(
     separation_s: float,
     buckets: Ints,
     bucket_count: int,
-) -> Bools:
-    stands = np.zeros(origins_s.size, np.bool_)
+) -> Ints:
+    falls_to = np.full(origins_s.size, STANDS)
     # Those that stand are chained by bucket of time, so that each candidate meets only a few.
     latest, earlier = np.full(bucket_count + 2, -1), np.full(origins_s.size, -1)
     claimed = np.zeros(stations.shape[1], np.bool_)
     for i in best_first:
         claimed[:] = False
-        same_event = shares_wiggles = False
+        same_event, rival = False, STANDS
         for bucket in range(buckets[i], buckets[i] + 3):
             other = latest[bucket]
             while other >= 0 and not same_event:
@@ -90,16 +92,18 @@ def _take_in_turn(
                             abs(s_wave - travel_s[sources[other], stations[i, k], phase])
                             < separation_s / 2
                         ):
-                            claimed[k] = shares_wiggles = True
+                            claimed[k], rival = True, other
+                rival = other if same_event else rival
                 other = earlier[other]
         total = weight = 0.0
         for k in range(claimed.size):
             if not claimed[k]:
                 total, weight = total + parts[i, k], weight + channels[i, k]
-        if not same_event and (not shares_wiggles or total > level[i] * np.sqrt(max(weight, 1.0))):
-            stands[i] = True
+        if same_event or (rival != STANDS and total <= level[i] * np.sqrt(max(weight, 1.0))):
+            falls_to[i] = rival
+        else:
             earlier[i], latest[buckets[i] + 1] = latest[buckets[i] + 1], i
-    return stands
+    return falls_to
 
 
 def local_maxima(groups: Ints, times: Floats, values: Floats, within: float) -> Bools:

@@ -14,6 +14,8 @@ from mpiapp.lfe.sources import Sources, take_rows
 from mpiapp.signal.clock import Clock
 
 KEPT = "kept"
+_ECHO = "events belong to other families"
+_ITSELF = 0.995
 
 
 @dataclass
@@ -89,19 +91,46 @@ def screen(
     settings: LfeSettings,
     clock: Clock,
     label: str,
-) -> Bools:
-    """Return which families repeat often enough, and in bursts."""
+) -> None:
+    """Reject the families that do not repeat often enough, or not in bursts."""
     counts, short = tally(ledger, sources, detections, settings, clock)
     rules = settings.selection
-    if not settings.select_families:
-        return np.ones(len(sources), bool)
     ledger.reject(
         sources, counts < rules.min_detections, "too few detections", f"enough detections{label}"
     )
     random = families.burstiness(short, counts) < rules.min_burstiness
     random |= (short < rules.min_burst_intervals) & (rules.min_burstiness > 0)
     ledger.reject(sources, random, "not bursty", f"bursty{label}")
-    return ledger.kept(sources)
+
+
+def drop_foreign(
+    ledger: Ledger,
+    sources: Sources,
+    detections: Arrays,
+    settings: LfeSettings,
+    clock: Clock,
+    label: str,
+) -> Arrays:
+    """Return the kept families' detections, less those that another family fits much better (ours).
+
+    A narrow band lets a template detect a neighbour's larger events. Stacked, they would turn the
+    next template into a blend of both sources. The column `best` marks each event's best fit.
+    """
+    rows = take_rows(detections, ledger.kept(sources)[detections["family"]])
+    # A template's match with itself says nothing about how good it is.
+    itself = mean_correlation(rows) > _ITSELF
+    rivals = one_row_an_event(
+        sources.origin_s, travel_times_s(sources), rows, settings, clock, itself
+    )
+    merit, rows["best"] = _merit(rows), rivals == overlap.STANDS
+    own = rows["best"] | (merit >= settings.selection.own_share * merit[rivals])
+    counts, owned = (
+        np.bincount(family, minlength=len(sources))
+        for family in (rows["family"], rows["family"][own])
+    )
+    too_few = owned < np.minimum(settings.selection.min_detections, counts / 2)
+    ledger.reject(sources, too_few, _ECHO, f"best for some events{label}")
+    return take_rows(rows, own)
 
 
 def merge(
@@ -126,6 +155,9 @@ def merge(
     np.put_along_axis(starts, farther, -1, axis=1)
     mean_s = sources.s_s.mean(axis=1)
     targets, lags = families.merge_targets(
+        np.argsort(
+            -np.bincount(detections["family"][detections["best"]], minlength=count), kind="stable"
+        ),
         detections["family"],
         times_ns(clock, detections, mean_s[detections["family"]]),
         traces.reshape(count, 3 * stations, length),
@@ -179,7 +211,8 @@ def settle_overlaps(
 
     def standing() -> Arrays:
         rows = take_rows(detections, ledger.kept(sources)[detections["family"]])
-        return take_rows(rows, one_row_an_event(sources.origin_s, travel_s, rows, settings, clock))
+        rivals = one_row_an_event(sources.origin_s, travel_s, rows, settings, clock)
+        return take_rows(rows, rivals == overlap.STANDS)
 
     events = standing()
     if settings.select_families:
@@ -205,25 +238,24 @@ def one_row_an_event(
     settings: LfeSettings,
     clock: Clock,
     last: Bools | None = None,
-) -> Bools:
-    """Return which detections stand where families overlap; those marked `last` yield to all.
+) -> Ints:
+    """Return the detection that each yields to, or STANDS; those marked `last` yield to all.
 
     `origins_s` [family] counts from the anchor, and `travel_s` is [family, station, (P, S)].
     """
     family = detections["family"]
-    # Rounded, so that among events that each match their own template the better template wins.
-    merit = np.round(mean_correlation(detections) * np.sqrt(_live_share(detections)), 3)
-    best_first = np.lexsort((family, -merit, np.zeros(family.size, bool) if last is None else last))
-    times_s = (
-        detections["sample"] + detections["fraction"].astype(float)
-    ) / clock.rate_hz + origins_s[family]
+    best_first = np.lexsort(
+        (family, -_merit(detections), np.zeros(family.size, bool) if last is None else last)
+    )
+    samples = detections["sample"] + detections["fraction"].astype(float)
     evidence = overlap.Evidence(
         detections["stations"],
         detections["sums"],
         detections["counts"],
         settings.threshold * detections["rms"],
     )
-    return overlap.unexplained(
+    times_s = samples / clock.rate_hz + origins_s[family]
+    return overlap.explained_by(
         times_s, family, travel_s, best_first, evidence, settings.min_separation_s
     )
 
@@ -233,6 +265,10 @@ def travel_times_s(sources: Sources) -> Floats:
     return np.stack([sources.p_s, sources.s_s], axis=-1) - sources.origin_s[:, None, None]
 
 
-def _live_share(detections: Arrays) -> Floats:
-    """A mean over few channels is high by chance more easily, so it counts for less."""
-    return detections["counts"].sum(axis=1) / (3 * detections["counts"].shape[1])
+def _merit(detections: Arrays) -> Floats:
+    """Return the mean correlation, less where channels are out: a mean of few is high by chance.
+
+    Rounded, so that among events that each match their own template the better template wins.
+    """
+    live = detections["counts"].sum(axis=1) / (3 * detections["counts"].shape[1])
+    return np.round(mean_correlation(detections) * np.sqrt(live), 3)

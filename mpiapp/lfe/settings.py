@@ -53,6 +53,9 @@ class SelectionSettings(Section):
     """Detections closer than this belong to a burst."""
     min_burst_intervals: NonNegativeInt = 5
     """Fewest such intervals, as one or two can be chance. Off with min_burstiness = 0."""
+    own_share: Share = 0.85
+    """An event that another family fits better is stacked in this one too only if its correlation
+    here is at least this share of that."""
     redundancy_within_s: Window = 5
     """Two families' detections this close together are one event."""
     min_redundancy: Share = 2 / 3
@@ -70,9 +73,8 @@ class SelectionSettings(Section):
 class LocationSettings(Section):
     """The P+S location of each stack."""
 
-    feature: Feature | None = None
-    """As for the beam. Default: "onset" if the beam uses it or the band spans two octaves, which
-    keeps onsets sharp; otherwise "envelope"."""
+    feature: Feature = "onset"
+    """As for the beam. The paper sums "energy", whose peak a coda delays."""
     uncertainty_drop: Annotated[float, Field(gt=0, lt=1)] = 0.05
     """The errors are the spread of the nodes whose beam is within this share of the best."""
 
@@ -149,7 +151,6 @@ class LfeSettings(Section):
         return self.beam.onset_windows_s or (1.5 * period_s, 10 * period_s)
 
     @property
-    def location_feature(self) -> Feature:
-        """The feature that locates stacks."""
-        sharp = self.beam.feature == "onset" or self.band_hz[1] >= 4 * self.band_hz[0]
-        return self.location.feature or ("onset" if sharp else "envelope")
+    def blurs_onsets(self) -> bool:
+        """Whether the band is under two octaves, so that a pulse rings well before it arrives."""
+        return self.band_hz[1] < 4 * self.band_hz[0]

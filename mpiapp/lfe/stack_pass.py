@@ -100,7 +100,7 @@ def _checkpointed_batch(days: Days, stage: str, item: str, members: Arrays, coun
 
     def key() -> str:
         inputs = [days.key(days.all[number]) for number in np.unique(members["day"])]
-        location = study.grid_key, settings.location, settings.location_feature, study.onset_samples
+        location = study.grid_key, settings.location, study.onset_samples
         return digest(
             members, count, inputs, study.stack_span, settings.stack_outlier_fraction, location
         )

@@ -80,7 +80,13 @@ def _iterate(
     if is_root:
         detections["family"] = detections["template"]
         detections["stations"] = templates.stations.astype(np.int32)[detections["template"]]
-        kept = selection.screen(ledger, sources, detections, settings, study.clock, label)
+        selection.tally(ledger, sources, detections, settings, study.clock)
+    if is_root and settings.select_families:
+        selection.screen(ledger, sources, detections, settings, study.clock, label)
+        detections = selection.drop_foreign(
+            ledger, sources, detections, settings, study.clock, label
+        )
+        kept = ledger.kept(sources)
         sources, detections = sources.take(kept), selection.keep_families(detections, kept)
     stacks = stack_and_locate(days, f"lfe/stack-{iteration}", sources, detections)
     if not settings.select_families:

@@ -74,7 +74,8 @@ class Study:
             times["P"],
             times["S"],
             self.clock.rate_hz,
-            settings.location_feature,
+            settings.location.feature,
+            settings.blurs_onsets,
             self.onset_samples,
             settings.location.uncertainty_drop,
         )

@@ -174,11 +174,11 @@ def _coverage(run: Run) -> str:
     parts = []
     if (availability := run.tables.get("availability")) is not None:
         first, last = (iso(time_ns)[:10] for time_ns in to_ns(availability["time"])[[0, -1]])
-        parts.append(
-            f"{len(run.tables['stations'])} seismic stations, {first if first == last else f'{first} to {last}'}"
-        )
+        days = first if first == last else f"{first} to {last}"
+        parts.append(f"{len(run.tables['stations'])} seismic stations, {days}")
     if (days_ns := run.arrays.get("geodesy_time_ns")) is not None and days_ns.size:
         parts.append(
-            f"{len(run.tables['geodesy_stations'])} GNSS stations, {iso(days_ns[0])[:10]} to {iso(days_ns[-1])[:10]}"
+            f"{len(run.tables['geodesy_stations'])} GNSS stations, {iso(days_ns[0])[:10]} to "
+            f"{iso(days_ns[-1])[:10]}"
         )
     return "; ".join(parts)

@@ -1,4 +1,4 @@
-"""Does slow slip go with bursts of LFEs or tremor? Both tests compare with the bursts shifted in time.
+"""Does slow slip go with bursts of LFEs or tremor? Chance is the bursts shifted in time.
 
 Shifting the whole series of bursts round the record keeps their number, lengths and spacing, which
 random draws of days would not.
@@ -65,7 +65,7 @@ def burst_middles(bursts: Bools, counts: Floats) -> Ints:
 
 
 def stack_at(along_mm: Floats, days: Ints) -> Floats:
-    """Return the mean of [station, day] around some days, each piece less its mean before the day."""
+    """Return the mean of [station, day] around some days, each piece less its earlier mean."""
     lags = np.arange(-STACK_HALF_DAYS, STACK_HALF_DAYS + 1)
     places = days[:, None] + lags
     inside = (places >= 0) & (places < along_mm.shape[1])

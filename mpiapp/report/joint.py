@@ -44,7 +44,8 @@ def compare_with_gnss(run: Run) -> Joint:
         recorded = ~np.isnan(counts)
         if recorded.sum() < coincidence.FEWEST_DAYS:
             joint.findings.append(
-                f"The {label} catalog covers {recorded.sum()} day(s). Bursts and chance need {coincidence.FEWEST_DAYS} at least."
+                f"The {label} catalog covers {recorded.sum()} day(s). Bursts and chance need "
+                f"{coincidence.FEWEST_DAYS} at least."
             )
             continue
         bursts = coincidence.burst_days(counts)
@@ -58,8 +59,10 @@ def compare_with_gnss(run: Run) -> Joint:
         )
         joint.events = table
         joint.findings.append(
-            f"{result.with_burst.sum()} of the {result.covered.sum()} slow slip events with seismic data coincide with {label} bursts. "
-            f"Chance gives {result.expected:.1f}, and as many or more with a probability of {result.p_value:.2g}."
+            f"{result.with_burst.sum()} of the {result.covered.sum()} slow slip events with "
+            f"seismic data coincide with {label} bursts. "
+            f"Chance gives {result.expected:.1f}, and as many or more with a probability of "
+            f"{result.p_value:.2g}."
         )
         days = (
             first
@@ -91,8 +94,11 @@ def _daily_counts(run: Run, kind: str) -> tuple[int, Floats] | None:
             pd.Series(to_ns(events["time"]) // DAY_NS).value_counts().reindex(numbers, fill_value=0)
         )
         return int(numbers[0]), np.where(coverage > 0, counts, np.nan)
-    if kind == "lfe" and len(brought := run.catalogs.get("activity_daily", ())):
-        assert isinstance(brought, pd.DataFrame)
+    if (
+        kind == "lfe"
+        and (brought := run.catalogs.get("activity_daily")) is not None
+        and len(brought)
+    ):
         return int(to_ns(brought["time"])[0] // DAY_NS), brought["detections"].to_numpy(float)
     return None
 
@@ -115,7 +121,8 @@ def _add_stack(
         return
     p_value = (1 + np.sum(chance_offsets >= offset)) / (1 + np.isfinite(chance_offsets).sum())
     joint.findings.append(
-        f"Stacked at {days.size} {label} bursts, the stations move {offset:.2f} mm the way that slow slip moves them. "
+        f"Stacked at {days.size} {label} bursts, the stations move {offset:.2f} mm the way that "
+        "slow slip moves them. "
         f"Chance gives as much with a probability of {p_value:.2g}."
     )
     figure, (rate, motion) = new_figure(1, 2, 3.0, width_ratios=[2, 1])
@@ -142,7 +149,8 @@ def _add_stack(
     motion.plot(lags, stack, color=COLORS["slow_slip"])
     motion.set(xlabel="Days after a burst's peak", ylabel="Motion along slip (mm)")
     caption = (
-        f"Left: {label} rate, with burst days dotted and slow slip in green. Right: GNSS stacked at the bursts; "
+        f"Left: {label} rate, with burst days dotted and slow slip in green. Right: GNSS stacked "
+        "at the bursts; "
         "grey holds 95% of the stacks at shifted times."
     )
     joint.plates.append(Plate(f"slow_slip_and_{kind}", figure, caption))

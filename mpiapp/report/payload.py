@@ -18,17 +18,18 @@ from mpiapp.plotting import COLORS, east_of
 _MOST_POINTS = 20_000
 _MOST_TIMES = 2_500_000
 _STACK_BYTES = 4_500_000
-_MOST_AVAILABILITY_CELLS = 500_000
 _HISTOGRAM_BINS = 50
-# Catalog, colour and legend, in drawing order.
+# Table, colour, legend, and the tables that stand in for it; in drawing order.
 _LAYERS = (
-    ("earthquakes", "earthquake", "Earthquakes"),
-    ("repeaters", "repeater", "Repeaters"),
-    ("tremors", "tremor", "Tremor"),
-    ("vlf_events", "vlf", "VLF events"),
-    ("moment_tensors", "vlf", "Moment tensors"),
-    ("slow_slip", "slow_slip", "Slow slip"),
-    ("lfe_families", "lfe", "LFE families"),
+    ("earthquakes", "earthquake", "Earthquakes", ()),
+    ("repeaters", "repeater", "Repeaters", ()),
+    ("tremors", "tremor", "Tremor", ()),
+    ("vlf_events", "vlf", "VLF events", ()),
+    ("moment_tensors", "vlf", "Moment tensors", ()),
+    ("slow_slip", "slow_slip", "Slow slip", ()),
+    ("lfe_families", "lfe", "LFE families", ("activity_families",)),
+    ("stations", "station", "Stations", ("lfe_stations", "repeaters_stations")),
+    ("geodesy_stations", "station", "GNSS", ()),
 )
 
 
@@ -40,7 +41,7 @@ def payload(run: Run) -> dict[str, str]:
         "layers": _layers(run),
         "families": families,
         "stacks": stacks,
-        "availability": _availability(run),
+        "working": _stations_working(run),
     }
     parts = {
         "data": json.dumps(data, separators=(",", ":"), allow_nan=False).encode(),
@@ -61,30 +62,16 @@ def _listed(values: Any, digits: int) -> list[float | None]:
 
 
 def _layers(run: Run) -> list[dict[str, Any]]:
-    tables = [(name, COLORS[color], label, kept(run, name)) for name, color, label in _LAYERS]
-    sites = run.tables.get("stations", run.tables.get("lfe_stations"))
-    tables += [
-        ("stations", COLORS["station"], "Stations", sites),
-        ("gnss", COLORS["station"], "GNSS", run.tables.get("geodesy_stations")),
-    ]
-    if "lfe_families" not in run.catalogs:
-        tables.append(
-            ("brought", COLORS["lfe"], "LFE families", run.catalogs.get("activity_families"))
-        )
-    present = [
-        (*about, table.dropna(subset=["latitude", "longitude"]))
-        for *about, table in tables
-        if table is not None
-    ]
-    present = [entry for entry in present if len(entry[-1])]
+    tables = {**run.tables, **{name: kept(run, name) for name in run.catalogs}}
+    present = []
+    for name, color, label, sources in _LAYERS:
+        table = next((tables[source] for source in (name, *sources) if source in tables), None)
+        if table is not None and len(placed := table.dropna(subset=["latitude", "longitude"])):
+            present.append((name, COLORS[color], label, placed))
     if not present:
         return []
-    centre = LocalFrame.around(
-        *(
-            np.concatenate([entry[-1][axis] for entry in present])
-            for axis in ("latitude", "longitude")
-        )
-    )
+    places = pd.concat([table[["latitude", "longitude"]] for *_, table in present])
+    centre = LocalFrame.around(places["latitude"], places["longitude"])
     layers = []
     for name, color, label, whole in present:
         step = -(-len(whole) // _MOST_POINTS)
@@ -162,9 +149,8 @@ def _families(run: Run) -> tuple[dict[str, Any] | None, bytes]:
 
 def _stacks(run: Run) -> tuple[list[dict[str, Any]], bytes]:
     """Return each family's nearest stations, as many as fit, as 8-bit vertical and horizontal."""
-    if not len(index := run.tables.get("lfe_stack_index", ())):
+    if (index := run.tables.get("lfe_stack_index")) is None or index.empty:
         return [], b""
-    assert isinstance(index, pd.DataFrame)
     arrays, names = run.arrays, run.tables["lfe_stations"]["station"].to_numpy()
     entries, samples, room = [], bytearray(), _STACK_BYTES // len(index)
     for row, entry in enumerate(index.itertuples()):
@@ -210,17 +196,11 @@ def _eight_bit(traces: Floats) -> bytes:
     return np.round(63 * traces / np.where(peaks > 0, peaks, 1)).astype(np.int8).tobytes()
 
 
-def _availability(run: Run) -> dict[str, Any] | None:
-    if (table := run.tables.get("availability")) is None:
+def _stations_working(run: Run) -> dict[str, Any] | None:
+    if (table := run.tables.get("stations_working")) is None or len(table) < 2:
         return None
-    coverage = table.pivot_table("coverage", "time", "station")
-    days = -(-coverage.size // _MOST_AVAILABILITY_CELLS)
-    start_s = to_ns(coverage.index)[0] * 1e-9
-    coverage = coverage.groupby(np.arange(len(coverage)) // days).mean()
-    percent = np.ceil(100 * coverage.to_numpy().T).astype(int)
+    table = table.iloc[np.unique(np.linspace(0, len(table) - 1, _MOST_POINTS).round().astype(int))]
     return {
-        "start_s": start_s,
-        "step_s": 86_400 * days,
-        "stations": list(coverage),
-        "percent": percent.tolist(),
+        "seconds": _listed(to_ns(table["time"]) * 1e-9, 0),
+        "stations": table["stations"].tolist(),
     }

@@ -68,7 +68,8 @@ def service(tmp_path, monkeypatch):
     )
     server.release, server.config = threading.Event(), tmp_path / "c.toml"
     server.config.write_text(
-        '[data]\nwaveforms = "archive"\nstations = "stations.xml"\nstart = 2005-03-19\nend = 2005-03-20\n'
+        '[data]\nwaveforms = "archive"\nstations = "stations.xml"\n'
+        "start = 2005-03-19\nend = 2005-03-20\n"
         f'[download]\nservice = "http://127.0.0.1:{server.server_port}"\nnetwork = "XX"\n'
         "retries = 2\nretry_wait_s = 0\n"
     )

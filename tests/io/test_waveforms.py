@@ -231,6 +231,7 @@ def test_availability_counts_overlaps_once(scene):
     assert (network.availability()["coverage"] * 86_400).tolist() == pytest.approx(
         [120, 0, 600, 100]
     )
+    assert network.stations_working()["stations"].tolist() == [1, 2, 1, 0]
     assert [day.name for day in network.days()] == ["2020-02-29", "2020-03-01"]
 
 

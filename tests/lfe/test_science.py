@@ -5,7 +5,9 @@ from hypothesis import strategies as st
 
 from mpiapp.lfe import discovery, families, features, overlap, selection
 from mpiapp.lfe.settings import LfeSettings
+from mpiapp.lfe.sources import Sources
 from mpiapp.lfe.stacking import Sums, add_multiplets
+from mpiapp.signal.clock import Clock
 from tests.small_network import SOURCES, SmallNetwork, bursts, find_lfes, seconds_of, wavelet
 
 
@@ -58,9 +60,9 @@ def test_a_detection_that_rests_on_a_stronger_event_falls_and_one_that_does_not_
     evidence = overlap.Evidence(
         np.tile(np.arange(3), (4, 1)), parts, np.full((4, 3), 3), np.full(4, 0.9)
     )
-    assert overlap.unexplained(
+    assert overlap.explained_by(
         origins_s, sources, travel_s, np.array([0, 2, 3, 1]), evidence, 4
-    ).tolist() == [True, False, True, True]
+    ).tolist() == [overlap.STANDS, 0, overlap.STANDS, overlap.STANDS]
 
 
 def test_the_stack_recovers_a_wavelet_from_sub_sample_times_and_drops_outliers():
@@ -121,7 +123,7 @@ def test_the_beam_leads_to_each_planted_family_once_where_it_is(tmp_path, beam):
     scene = SmallNetwork(tmp_path, events=bursts(100))
     outcome = find_lfes(
         scene.write().config(),
-        ["lfe.location.feature=envelope", *(f"lfe.beam.{key}" for key in beam)],
+        [*(f"lfe.beam.{key}" for key in beam)],
     )
     kept = outcome.catalogs["lfe_families"].query("status == 'kept'").sort_values("latitude")
     misses = kept[["latitude", "longitude", "depth_km"]].to_numpy() - list(SOURCES.values())
@@ -139,3 +141,34 @@ def test_a_family_without_bursts_is_rejected(tmp_path):
     statuses = find_lfes(scene.write().config()).catalogs["lfe_families"]["status"]
     assert "not bursty" in set(statuses)
     assert "kept" not in set(statuses)
+
+
+def test_neighbours_that_detect_each_other_stay_two_clean_families(tmp_path):
+    scene = SmallNetwork(tmp_path, 0, 6 * 3600, bursts(100, size=6), 10, one_wavelet=True)
+    outcome = find_lfes(scene.write().config(), ["lfe.beam.max_templates=60", "lfe.threshold=4.5"])
+    found = outcome.catalogs["lfe_detections"]
+    found = found[seconds_of(found) < 1400]
+    np.testing.assert_allclose(seconds_of(found), scene.origins_s, atol=0.8)
+    assert found["family"].tolist() == found["family"][:2].tolist() * 14
+    assert found["correlation"].min() > 0.8
+
+
+def test_events_that_a_neighbour_fits_much_better_are_not_stacked():
+    """Family 0 has events 0-11, and sees 12-23 too; those are family 1's, and family 2's nearly."""
+    events = [np.arange(24), np.arange(12, 24), np.arange(12, 24), np.arange(12)]
+    fits = np.repeat([0.7, 0.4, 0.7, 0.65, 0.35], 12)
+    fits[-1] = 1.0
+    detections = {
+        "family": np.repeat(np.arange(4), [24, 12, 12, 12]),
+        "sample": 1000 * np.concatenate(events),
+        "fraction": np.zeros(60),
+        "sums": np.outer(fits, [3, 3]),
+        "counts": np.full((60, 2), 3),
+        "stations": np.tile([0, 1], (60, 1)),
+        "rms": np.full(60, 0.15),
+    }
+    sources = Sources(np.arange(4), *np.zeros((5, 4)), np.full((4, 2), 7.0), np.full((4, 2), 12.0))
+    ledger = selection.Ledger.of(list("abcd"))
+    own = selection.drop_foreign(ledger, sources, detections, LfeSettings(), Clock(10.0), "")
+    assert np.bincount(own["family"]).tolist() == [12, 12, 12, 1]
+    assert ledger.kept(sources).tolist() == [True, True, True, False]

@@ -3,10 +3,10 @@
 const KM_PER_DEGREE = 111.195;
 // Corners, radius in pixels, and whether the marker is filled.
 const MARKERS = {
-  stations: [3, 6, false], gnss: [4, 4, false], slow_slip: [24, 12, false], moment_tensors: [4, 9, false],
+  stations: [3, 6, false], geodesy_stations: [4, 4, false], slow_slip: [24, 12, false], moment_tensors: [4, 9, false],
   vlf_events: [4, 6, true], repeaters: [24, 7, false],
 };
-const GLYPHS = { stations: "▽", gnss: "◇", slow_slip: "◯", moment_tensors: "◇", vlf_events: "◆", repeaters: "○" };
+const GLYPHS = { stations: "▽", geodesy_stations: "◇", slow_slip: "◯", moment_tensors: "◇", vlf_events: "◆", repeaters: "○" };
 
 function drawMarker(pen, layer, x, y) {
   const [corners, radius, filled] = MARKERS[layer.name] || [10, layer.count > 500 ? 2 : 4, true];
@@ -102,7 +102,7 @@ function setUpMap(layers, openFamily) {
     element("span", ` ${GLYPHS[layer.name] || "●"} `, label).style.color = layer.color;
     label.append(`${layer.label} (${layer.count.toLocaleString("en")}${layer.step > 1 ? `, 1 in ${layer.step} drawn` : ""})`);
   }
-  const events = layers.filter((layer) => !["stations", "gnss", "slow_slip"].includes(layer.name));
+  const events = layers.filter((layer) => !["stations", "geodesy_stations", "slow_slip"].includes(layer.name));
   byId("azimuth").value = longAxisDegrees(events.length ? events : layers, squeeze);
   byId("azimuth").oninput = () => draw();
   byId("map-in").onclick = () => { zoom *= 1.6; draw(); };

@@ -29,12 +29,6 @@ function slipSpans(layer) {
   });
 }
 
-function workingStations({ start_s, step_s, percent }) {
-  return percent[0].map((_, day) => [
-    start_s + day * step_s, start_s + (day + 1) * step_s, percent.reduce((sum, row) => sum + (row[day] > 0), 0),
-  ]);
-}
-
 function setUpTimeline(data, lfeSeconds) {
   const lanes = [], seismic = [], others = [];
   if (lfeSeconds.length) {
@@ -52,9 +46,10 @@ function setUpTimeline(data, lfeSeconds) {
       seismic.push(layer.seconds);
     }
   }
-  if (data.availability) {
-    const bars = workingStations(data.availability);
-    lanes.push(() => ({ title: "Stations with data, by day", color: "#aab4be", bars }));
+  if (data.working) {
+    const { seconds, stations } = data.working;
+    const bars = seconds.slice(1).map((end, i) => [seconds[i], end, stations[i]]);
+    lanes.push(() => ({ title: "Stations with data", color: "#aab4be", bars }));
     others.push([bars[0][0], bars.at(-1)[1]]);
   }
   if (!lanes.length) {
