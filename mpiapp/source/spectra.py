@@ -15,6 +15,7 @@ from mpiapp.signal.filters import band_pass_taps, butterworth
 from mpiapp.signal.multitaper import multitaper_psd
 
 NOISE_WINDOWS = 5
+_QUIET_RATIO = 2.0
 _EDGE_SHARE = 0.05
 _SMOOTHING_PERIODS = 0.5
 
@@ -158,12 +159,14 @@ def mean_instantaneous_frequency(analysis: Analysis, transforms: Floats) -> Floa
 
 
 def noise_power(analysis: Analysis, windows: Floats, valid: Bools) -> Floats:
-    """Return the median spectrum of the windows [channel, window, sample] that are whole, or 0."""
-    whole = np.asarray(valid.all(axis=-1))
-    ranked = np.sort(np.where(whole[..., None], analysis.power(windows), np.inf), axis=1)
-    count, rows = whole.sum(axis=1), np.arange(whole.shape[0])
-    median = (ranked[rows, (count - 1) // 2] + ranked[rows, count // 2]) / 2
-    return np.where(count[:, None] > 0, median, 0.0)
+    """Return the mean spectrum of the quiet windows [channel, window, sample]; 0 if none is whole.
+
+    In a burst, most of the windows may hold earlier events, so a median would not do.
+    """
+    power = analysis.power(windows)
+    total = np.where(valid.all(axis=-1), power.sum(axis=-1), np.inf)
+    quiet = np.isfinite(total) & (total <= _QUIET_RATIO * total.min(axis=1, keepdims=True))
+    return np.sum(power * quiet[..., None], axis=1) / np.maximum(quiet.sum(axis=1), 1)[:, None]
 
 
 def measure(analysis: Analysis, segments: Floats, noise: Floats, lengths_km: Floats) -> Arrays:

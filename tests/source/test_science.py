@@ -49,6 +49,16 @@ def test_a_gap_beside_the_window_is_not_taken_for_quiet():
     assert impulsivity[0] == pytest.approx(1 / 3, abs=0.04) and np.isnan(impulsivity[1:]).all()
 
 
+def test_earlier_events_and_gaps_are_not_taken_for_the_noise():
+    windows = np.random.default_rng(0).normal(size=(200, 5, 100))
+    windows[:, :3, 50] += 100
+    valid = np.ones(windows.shape, bool)
+    windows[:100, 3, 10:] = valid[:100, 3, 10:] = valid[0] = 0
+    power = spectra.noise_power(ANALYSIS, windows, valid)
+    assert not power[0].any()
+    assert power[1:, 5:45].mean() == pytest.approx(2 / 20, rel=0.03)
+
+
 @pytest.mark.parametrize("at_s", [6.0, 7.0, 8.5])
 def test_the_plateau_is_the_area_of_a_short_displacement_pulse(at_s):
     s = 2j * np.pi * ANALYSIS.segment_frequencies_hz

@@ -67,9 +67,12 @@ def test_planted_magnitudes_corners_and_exponents_come_back(config, name, expone
     assert (ratios - 1).abs().max(skipna=False) < 0.15
     assert fits["exponent"]["brune"] == pytest.approx(exponent, abs=0.05)
     assert (fits["self_similar_probability"]["brune"] > 0.5) == (exponent > 0)
-    # The bias test foresees what each estimator made of the independent sources.
+    # The bias test foresees what each estimator made of the independent sources. These lack the
+    # head wave that moves the spectral maximum on weak channels, hence its wider margin.
     foreseen = biases[np.isclose(biases["planted_exponent"], exponent)].set_index("estimator")
-    assert (foreseen["exponent"] - fits["exponent"]).abs().max(skipna=False) < 0.07
+    for estimator, margin in {"brune": 0.03, "mif": 0.03, "mvs": 0.1}.items():
+        expected = pytest.approx(fits["exponent"][estimator], abs=margin)
+        assert foreseen["exponent"][estimator] == expected
     assert any("mif turns a scaling exponent of 0.33" in note for note in outcome.notes)
 
 
