@@ -56,7 +56,7 @@ def build(
     settings: GeodesySettings,
 ) -> Outcome:
     """Characterize each detection, merge those that overlap, and judge what is left."""
-    days = np.flatnonzero(found.peaks > settings.min_patches)
+    days = found.detections(settings.min_patches)
     reach = settings.template_days // 3
     nearby = pd.Series(score).rolling(2 * reach + 1, 1, center=True).max().fillna(0).to_numpy()
     days = days[np.lexsort((-found.correlation[days], -nearby[days]))]
@@ -91,7 +91,7 @@ def build(
     arrays = _event_arrays([events[row][0] for row in np.flatnonzero(is_kept)], sources)
     arrays |= {
         "geodesy_correlation": found.correlation,
-        "geodesy_peak_patches": found.peaks,
+        "geodesy_detection_days": np.sort(days),
         "geodesy_threshold": np.array(found.threshold),
         "geodesy_score": score,
         "geodesy_surrogate_maxima": surrogate_maxima,

@@ -40,9 +40,9 @@ def clean(
         residual = np.full(mm.shape, np.nan)
         if day.size < _MEDIAN_DAYS:
             return residual
-        terms = _trajectory_terms(day, steps, afterslip, seasons)
-        fit = np.linalg.lstsq(terms, mm[:, day].T, rcond=1e-9)[0]
-        residual[:, day] = mm[:, day] - (terms @ fit).T
+        terms = _trajectory_terms(day, steps, seasons)
+        rest = mm[:, day] - _afterslip_mm(mm[:, day], day, terms, afterslip)
+        residual[:, day] = rest - (terms @ np.linalg.lstsq(terms, rest.T, rcond=1e-9)[0]).T
     # The fit levels whole segments, and would leave any slow slip in them as a jump at the step.
     for split in np.unique(np.searchsorted(day, steps)):
         if 0 < split < day.size:
@@ -123,17 +123,36 @@ def _outliers(mm: Floats, steps: Ints, deviations: float) -> Ints:
     return np.flatnonzero(((np.abs(mm - level) > limit) & (limit > 0)).any(axis=0))
 
 
-def _trajectory_terms(
-    day: Ints, steps: Ints, afterslip: Sequence[tuple[int, float]], seasons: bool
-) -> Floats:
+def _trajectory_terms(day: Ints, steps: Ints, seasons: bool) -> Floats:
     years = (day - day.mean()) / YEAR_DAYS
     terms = [np.ones(day.size), years]
     if seasons and day[-1] - day[0] >= 2 * 365 - _MEDIAN_DAYS:
         terms += [wave(2 * np.pi * k * years) for k in (1, 2) for wave in (np.sin, np.cos)]
     terms += [day > step for step in steps if day[0] < step < day[-1]]
-    terms += [
+    return np.column_stack(terms)
+
+
+def _afterslip_mm(
+    mm: Floats, day: Ints, terms: Floats, afterslip: Sequence[tuple[int, float]]
+) -> Floats:
+    """Return the logarithms that fit the changes over some days, with Huber's weights.
+
+    Fitted to positions, they would bend to later slow slip and leave a false event behind.
+    """
+    logs = [
         np.log1p(np.maximum(day - start, 0) / tau)
         for start, tau in afterslip
         if np.sum(day > start) >= _AFTERSLIP_MIN_DAYS
     ]
-    return np.column_stack(terms)
+    fitted = np.zeros(mm.shape)
+    every = np.column_stack([*logs, terms])
+    changes = every[_LEVEL_DAYS:] - every[:-_LEVEL_DAYS]
+    for row, series in enumerate(mm if logs else ()):
+        moved = series[_LEVEL_DAYS:] - series[:-_LEVEL_DAYS]
+        root = np.ones(moved.size)
+        for _ in range(5):
+            fit = np.linalg.lstsq(changes * root[:, None], moved * root, rcond=1e-9)[0]
+            misfit = np.abs(moved - changes @ fit)
+            root = np.maximum(misfit / (2 * np.median(misfit) + 1e-9), 1) ** -0.5
+        fitted[row] = fit[: len(logs)] @ np.array(logs)
+    return fitted

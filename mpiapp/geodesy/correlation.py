@@ -9,6 +9,7 @@ from scipy.ndimage import correlate1d, maximum_filter1d
 from mpiapp.arrays import Bools, Floats, Ints
 
 _PATCHES_AT_ONCE = 256
+_LEVEL_DAYS = 9
 
 
 def slip_history(days_from_middle: Any, duration_days: Any) -> Floats:
@@ -37,16 +38,16 @@ class Match:
 def match_template(mm: Floats, template_days: int, min_coverage: float) -> Match:
     """Correlate the velocities of positions [station, component, day] with the template.
 
-    The change across a gap of up to half a template is spread over the gap. Dropping it would
-    leave the noise of the days at both ends uncancelled: three times that of a whole window.
+    Dropping the velocities in a gap would leave the noise of the days at its ends uncancelled:
+    three times that of a whole window. So a gap is crossed between the mean levels at its ends,
+    and if it is longer than half a template, the change across it is left out.
     """
     template = template_velocity(template_days)
     correlation, offset = np.zeros((2, *mm.shape), np.float32)
     active = np.zeros(mm.shape[::2], bool)
 
     def window_sum(values: Floats, weights: Floats) -> Floats:
-        # Column k of `values` is the change from day k to day k + 1.
-        return correlate1d(values, weights, mode="constant")
+        return correlate1d(values, weights, mode="constant")[..., 1:]
 
     # Some stations at a time, to bound the working copies.
     for first in range(0, len(mm), 64):
@@ -97,9 +98,14 @@ class Scan:
     """How many patches have a peak above the threshold."""
     threshold: float
 
+    def detections(self, min_patches: int) -> Ints:
+        """Return the days with a peak on which, give or take a day, more patches than this peak."""
+        pooled = correlate1d(self.peaks, np.ones(3), mode="constant")
+        return np.flatnonzero((self.peaks > 0) & (pooled > min_patches))
+
 
 def scan(weights: Floats, match: Match, min_stations: int, peak_share: float) -> Scan:
-    """Correlate every patch. A peak is a day with no higher one beside it."""
+    """Correlate every patch. A peak is a day with no higher one within two days."""
     days = match.active.shape[1]
     best, patch = np.zeros(days, np.float32), np.zeros(days, np.int64)
     peak_days, peak_values = [], []
@@ -110,7 +116,7 @@ def scan(weights: Floats, match: Match, min_stations: int, peak_share: float) ->
         highest = values.max(axis=0)
         better = highest > best
         best[better], patch[better] = highest[better], first + values[:, better].argmax(axis=0)
-        is_peak = (values == maximum_filter1d(values, 3)) & (values > 0)
+        is_peak = (values == maximum_filter1d(values, 5)) & (values > 0)
         peak_days.append(np.nonzero(is_peak)[1])
         peak_values.append(values[is_peak])
     threshold = peak_share * float(best.max())
@@ -119,13 +125,18 @@ def scan(weights: Floats, match: Match, min_stations: int, peak_share: float) ->
 
 
 def _velocity(mm: Floats, known: Bools, longest_gap_days: int) -> Floats:
-    velocity = np.zeros(mm.shape)
-    velocity[..., :-1] = np.diff(mm)
-    for station in np.flatnonzero(~known.all(axis=1)):
-        have = np.flatnonzero(known[station])
-        velocity[station] = 0
-        if have.size > 1:
-            span = np.diff(have)
-            rate = np.diff(mm[station][:, have]) / span * (span <= longest_gap_days + 1)
-            velocity[station, :, have[0] : have[-1]] = np.repeat(rate, span, axis=1)
-    return velocity
+    """Return the change to each day from the day before, with one column more than days."""
+    known, mm = np.pad(known, ((0, 0), (1, 1))), np.pad(mm, ((0, 0), (0, 0), (1, 1)))
+    filled, box = np.where(known[:, None], mm, 0), np.ones(_LEVEL_DAYS)
+    level = correlate1d(filled, box, mode="constant")
+    level /= np.maximum(correlate1d(known * 1.0, box, mode="constant"), 1)[:, None]
+    still = np.zeros(known.shape, bool)
+    for station in np.flatnonzero(known.any(axis=1)):
+        have, lack = np.flatnonzero(known[station]), np.flatnonzero(~known[station])
+        for component in range(2):
+            filled[station, component, lack] = np.interp(
+                lack, have, level[station, component, have]
+            )
+        for gap in np.flatnonzero(np.diff(have) > longest_gap_days + 1):
+            still[station, have[gap] + 1 : have[gap + 1] - 1] = True
+    return np.where(still[:, None, :-1], 0, np.diff(filled))

@@ -44,7 +44,7 @@ def _detections(run: Run, catalog: pd.DataFrame, kept: pd.DataFrame) -> Plate:
     arrays, settings, dates = run.arrays, run.config["geodesy"], _dates(run)
     figure, (top, middle, bottom) = new_figure(3, 1, 5.6, sharex=True, height_ratios=[3, 3, 1.3])
     correlation, score = arrays["geodesy_correlation"], arrays["geodesy_score"]
-    dated = arrays["geodesy_peak_patches"] > settings["min_patches"]
+    dated = arrays["geodesy_detection_days"]
     top.plot(dates, correlation, color=_GREY, lw=0.6, label="Best patch")
     top.plot(dates[dated], correlation[dated], "k.", ms=3, label="Detections")
     top.axhline(arrays["geodesy_threshold"], color="k", lw=0.6, ls=":", label="Peak threshold")
@@ -199,7 +199,7 @@ def _strongest(run: Run, kept: pd.DataFrame) -> Plate:
 def _statistics(run: Run, kept: pd.DataFrame) -> Plate:
     figure, (left, right) = new_figure(1, 2, 3.2)
     intervals = kept["recurrence_days"].dropna()
-    left.hist(intervals, 18, (0, 1.05 * max(intervals, default=100)), color=_GREEN, ec="w")
+    left.hist(intervals, 18, range=(0, 1.05 * max(intervals, default=100)), color=_GREEN, ec="w")
     left.set(xlabel="Days since the previous event", ylabel="Events")
     left.yaxis.get_major_locator().set_params(integer=True)
     right.semilogy(kept["magnitude"], kept["duration_days"], "k+")

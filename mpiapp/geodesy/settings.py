@@ -136,7 +136,7 @@ class GeodesySettings(Section):
     peak_share: Share = 0.15
     """A peak counts when it exceeds this share of the highest correlation."""
     min_patches: NonNegativeInt = 30
-    """A date is a detection when more patches than this peak on it."""
+    """A date is a detection when more patches than this peak within a day of it."""
     max_duration_days: Annotated[int, Field(ge=4, le=1460)] | None = None
     """Longest duration that is tried. Default: twice template_days."""
     location: Literal["offsets", "correlation"] = "offsets"
