@@ -185,7 +185,8 @@ def _signals(run: Run, rows: pd.DataFrame) -> Plate:
     characteristic(densities[:, 1], color=COLORS["rejected"], label="noise")
     figure.legend(loc="outside upper center", ncols=4)
     spectra.set(xlabel="Frequency (Hz)", ylabel=f"Displacement ({units['tremor_spectra']})")
-    spectra.set_title("Characteristic spectra" if spectra.lines else "No spectra without waveforms")
+    spectra.set(title="Characteristic spectra", visible=bool(spectra.lines))
+    features.set_visible(bool(rows["high_ratio"].notna().any()))
     features.axhline(rules["max_high_ratio"], color="black", linestyle="--", linewidth=0.8)
     features.set(xlabel="Duration (s)", ylabel="High-band energy ratio", title="High frequencies")
     features.set_ylim(_RATIO_FLOOR / 2, 2 * np.nanmax([*rows["high_ratio"].nlargest(1), 1.0]))
@@ -202,7 +203,7 @@ def _signals(run: Run, rows: pd.DataFrame) -> Plate:
     decay.set(ylabel=f"Peak velocity ({units['peak_velocity']})")
     if len(peaks):
         decay.set_yscale("log")
-        decay.legend(ncols=3, columnspacing=0.5, handletextpad=0)
+        decay.legend(ncols=3, columnspacing=0.5, handletextpad=0, frameon=True)
     caption = (
         "What the labels rest on, with the thresholds marked, and how tremor fades with distance, "
         "after extended data figures 2 and 4 of Plata-Martinez et al. (2021). Spectra are "

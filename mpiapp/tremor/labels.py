@@ -98,11 +98,11 @@ def classify(
     lone = np.where(rows["high_ratio"].isna(), _LONE_PULSE, _LONE_PULSE_IF_DULL)
     pulse = (rows["duration_s"] < settings.impulsive_s) & (rows["concentration"] > lone)
     rules = [
-        (planar & speed.between(slowest, fastest), "T phase", "a plane wave as slow as sound"),
-        (direct, "earthquake", "in the earthquake catalog"),
+        (planar & speed.between(slowest, fastest), "T phase", "as slow as sound"),
+        (direct, "earthquake", "in the catalog"),
         # The time alone would not do: a global catalog's T phases cover a tenth of the day.
-        (acoustic & (bright | planar) & ~pulse, "T phase", "due from a catalog earthquake"),
-        (bright, "earthquake", "energy in the high band"),
+        (acoustic & (bright | planar) & ~pulse, "T phase", "due from an earthquake"),
+        (bright, "earthquake", "high-band energy"),
         (pulse, "earthquake", "a lone short pulse"),
     ]
     holds, labels, reasons = zip(*rules, strict=True)

@@ -48,7 +48,7 @@ def review_sheets(run: Run) -> Iterator[Plate]:
             picture.set(
                 ylabel="Hz", title=": ".join(filter(None, [event.label, event.label_reason]))
             )
-        figure.colorbar(image, ax=axes[:, 1], label="dB below the peak", aspect=8 * len(page))
+        figure.colorbar(image, ax=axes[:, 1], label="dB from the peak", aspect=8 * len(page))
         for bottom in axes[-1]:
             bottom.set_xlabel("Seconds after the origin time")
         caption = (
