@@ -3,7 +3,7 @@
 import logging
 import sys
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import matplotlib
 import pandas as pd
@@ -23,7 +23,8 @@ TIMING_NAME = "timing.json"
 class Timing(BaseModel):
     """One timed run."""
 
-    kind: Literal["strong", "weak"]
+    kind: str
+    """Either "strong" or "weak"."""
     ranks: PositiveInt
     nodes: PositiveInt
     threads: PositiveInt
