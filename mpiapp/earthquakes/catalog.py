@@ -37,6 +37,7 @@ def to_records(events: Sequence[Event], zeros_ns: Sequence[int], volume: Volume)
     for event, zero_ns in zip(events, zeros_ns, strict=True):
         picks, found = event.picks, event.hypocentre
         sites = np.unique(picks.arrivals[found.used] // 2)
+        east, north, _ = (volume.sites_km[sites] - found.point).T
         event_rows.append(
             (
                 zero_ns + round(found.origin_s * 1e9),
@@ -47,7 +48,9 @@ def to_records(events: Sequence[Event], zeros_ns: Sequence[int], volume: Volume)
                 sites.size,
                 (~found.used).sum(),
                 np.sqrt(np.mean(found.residuals_s[found.used] ** 2)),
-                azimuthal_gap_deg(volume.bearings(found.point[None])[1][0, sites]),
+                azimuthal_gap_deg(
+                    np.degrees(np.arctan2(east, north))
+                ),
                 event.chance,
                 event.picked_share,
                 found.time_error_s,

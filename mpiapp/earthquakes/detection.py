@@ -20,6 +20,7 @@ _SEARCH_SIGMAS = 3.0
 _WIDEST_SEARCH_S = 3.0
 _AMPLITUDE_AFTER_S = 5.0
 _BACKGROUND_S = 20.0
+_HOPELESS_CHANCE = 0.3
 
 
 @dataclass(frozen=True)
@@ -189,7 +190,10 @@ class Detector:
             if np.array_equal(previous.times_s, picks.times_s) and found.used.all():
                 return self._describe(picks, found)
             found = self._locator.locate(picks.arrivals, picks.times_s, picks.errors_s, found.point)
-        return self._describe(picks, found)
+            event = self._describe(picks, found)
+            if event.chance > max(_HOPELESS_CHANCE, self._settings.max_chance):
+                break
+        return event
 
     def _is_sound(self, event: Event) -> bool:
         enough = event.hypocentre.used.sum() >= self._settings.min_picks

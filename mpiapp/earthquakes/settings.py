@@ -4,12 +4,16 @@ from typing import Annotated, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from mpiapp.settings import Band, ConfigPath, Section
+from mpiapp.settings import Band, ConfigPath, Section, UtcTime
 
 
 class EarthquakesSettings(Section):
     """Ordinary earthquakes: triggers, picks and location (Plata-Martinez et al. 2021)."""
 
+    start: UtcTime | None = None
+    """Start of the search, if later than data.start."""
+    end: UtcTime | None = None
+    """End of the search, if earlier than data.end."""
     band_hz: Band = (2.0, 15.0)
     """Pass band for triggers and picks, applied forwards only."""
     sampling_rate_hz: PositiveFloat | None = None
@@ -57,6 +61,8 @@ class EarthquakesSettings(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.start and self.end and self.start >= self.end:
+            raise ValueError("start must be before end")
         if self.lta_s < 5 * self.sta_s:
             raise ValueError("lta_s must be at least five times sta_s")
         if self.sampling_rate_hz and self.sampling_rate_hz < 2 * self.band_hz[1]:

@@ -1,6 +1,6 @@
 """The [earthquakes] workflow: detect block by block, or locate corrected picks."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,6 @@ from mpiapp.earthquakes.settings import EarthquakesSettings
 from mpiapp.earthquakes.volume import Volume
 from mpiapp.io.dates import SECOND_NS, instant_ns, iso
 from mpiapp.io.matching import listing
-from mpiapp.io.network import Network
 from mpiapp.io.outcome import Outcome
 from mpiapp.io.traces import Processing
 from mpiapp.job import Job
@@ -26,8 +25,8 @@ _BLOCK_LENGTHS_S = (7200, 3600, 1800, 900)
 _BLOCK_SAMPLES = 60_000_000
 _EVENTS_PER_CHECKPOINT = 200
 _TRIGGER_STEPS = ("station triggers", "coincident triggers", "triggers with a phase")
-# These only judge or count located events, so changing them repeats no search.
-_LATE_SETTINGS = {"max_error_km", "min_picked_share", "density_cell_deg"}
+# These only choose blocks, or judge and count located events: changing them repeats no search.
+_LATE_SETTINGS = {"start", "end", "max_error_km", "min_picked_share", "density_cell_deg"}
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ def check(job: Job, settings: EarthquakesSettings) -> list[str]:
         lines.append(f"{len(picks):,} given picks of {picks['event'].nunique():,} events")
         return lines + [f"warning: {note}" for note in notes]
     rate_hz = _processing(job, settings).rate_hz
-    return [*lines, f"{len(_blocks(job.network, rate_hz, 0)):,} blocks of data at {rate_hz:g} Hz"]
+    return [*lines, f"{len(_blocks(job, settings, rate_hz, 0)):,} blocks of data at {rate_hz:g} Hz"]
 
 
 def _locator(job: Job, settings: EarthquakesSettings) -> Locator:
@@ -114,19 +113,21 @@ def _processing(job: Job, settings: EarthquakesSettings) -> Processing:
     return Processing(float(rate_hz), settings.band_hz, zero_phase=False)
 
 
-def _blocks(network: Network, rate_hz: float, lead_ns: int) -> list[Block]:
+def _blocks(job: Job, settings: EarthquakesSettings, rate_hz: float, lead_ns: int) -> list[Block]:
     """Return the blocks that hold data or end within `lead_ns` of some, on a grid from 1970."""
-    fitting = (
-        s for s in _BLOCK_LENGTHS_S if 3 * len(network.stations) * rate_hz * s <= _BLOCK_SAMPLES
-    )
+    index, samples_per_s = job.network.index, 3 * len(job.network.stations) * rate_hz
+    fitting = (s for s in _BLOCK_LENGTHS_S if samples_per_s * s <= _BLOCK_SAMPLES)
     length_ns = next(fitting, _BLOCK_LENGTHS_S[-1]) * SECOND_NS
-    start = network.index["start_ns"].clip(lower=network.start_ns).to_numpy()
-    end = network.index["end_ns"].clip(upper=network.end_ns).to_numpy()
-    spans = np.column_stack([start - lead_ns, end - 1])[end > start] // length_ns
-    numbers = {
-        n for first, last in np.unique(spans, axis=0).tolist() for n in range(first, last + 1)
-    }
-    return [Block(n * length_ns, (n + 1) * length_ns) for n in sorted(numbers)]
+    starts = [instant_ns(time) for time in (job.data.start, settings.start) if time]
+    ends = [instant_ns(time) for time in (job.data.end, settings.end) if time]
+    from_ns, to_ns = max(starts, default=-(2**62)), min(ends, default=2**62)
+    start = np.maximum(index["start_ns"].to_numpy() - lead_ns, from_ns)
+    end = np.minimum(index["end_ns"].to_numpy(), to_ns)
+    spans = np.unique(np.column_stack([start, end - 1])[end > start] // length_ns, axis=0)
+    if not spans.size:
+        raise SharedInputError("earthquakes.start, earthquakes.end: no data between them")
+    numbers = sorted({n for first, last in spans.tolist() for n in range(first, last + 1)})
+    return [Block(max(n * length_ns, from_ns), min((n + 1) * length_ns, to_ns)) for n in numbers]
 
 
 def _detect(job: Job, settings: EarthquakesSettings, locator: Locator) -> list[Arrays]:
@@ -134,16 +135,10 @@ def _detect(job: Job, settings: EarthquakesSettings, locator: Locator) -> list[A
     associator = Associator(locator, settings.min_stations)
     lead_ns = round(associator.longest_s * SECOND_NS)
     halo_ns = lead_ns + round((settings.lta_s + 10) * SECOND_NS)
-    study = [instant_ns(time) if time else None for time in (job.data.start, job.data.end)]
-    search_key = _search_key(job, settings), study
-
-    def owned(block: Block) -> tuple[int, int]:
-        first, stop = study[0] or block.start_ns, study[1] or block.end_ns
-        return max(block.start_ns, first), min(block.end_ns, stop)
+    search_key = _search_key(job, settings)
 
     def read_span(block: Block) -> tuple[int, int]:
-        first, stop = owned(block)
-        first, stop = first - halo_ns, stop + halo_ns
+        first, stop = block.start_ns - halo_ns, block.end_ns + halo_ns
         rows = network.index[(network.index["end_ns"] > first) & (network.index["start_ns"] < stop)]
         return int(max(first, rows["start_ns"].min())), int(min(stop, rows["end_ns"].max()))
 
@@ -151,7 +146,7 @@ def _detect(job: Job, settings: EarthquakesSettings, locator: Locator) -> list[A
         record = network.read(*read_span(block), processing)
         waveforms = Waveforms(record.data, record.valid, processing.rate_hz, network.in_m_s)
         found = Detector(waveforms, locator, associator, settings).find()
-        from_s, to_s = ((time_ns - record.start_ns) / SECOND_NS for time_ns in owned(block))
+        from_s, to_s = ((time_ns - record.start_ns) / SECOND_NS for time_ns in astuple(block))
         events = [event for event in found.events if from_s <= event.hypocentre.origin_s < to_s]
         steps = found.triggers_s, found.coincident_s, found.with_phase_s
         return {
@@ -163,7 +158,7 @@ def _detect(job: Job, settings: EarthquakesSettings, locator: Locator) -> list[A
 
     return job.map(
         "earthquakes/detect",
-        _blocks(network, processing.rate_hz, lead_ns),
+        _blocks(job, settings, processing.rate_hz, lead_ns),
         search,
         key=lambda block: (search_key, block, network.fingerprint(*read_span(block), processing)),
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.arrays import Floats
-from mpiapp.earth.geometry import LocalFrame, distance_km, geodesic
+from mpiapp.earth.geometry import EARTH_RADIUS_KM, LocalFrame
 from mpiapp.earth.traveltimes import TravelTimes
 from mpiapp.earth.velocity import Phase, VelocityModel
 
@@ -33,10 +33,10 @@ class Volume:
     ) -> None:
         """`include` holds latitudes and longitudes that the box must cover too."""
         self.model = model
-        self._sites = stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
+        sites = stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
         self._receivers_km = stations["depth_km"].to_numpy(float)
-        self.frame = LocalFrame.around(*self._sites)
-        self.sites_km = np.column_stack([*self.frame.to_km(*self._sites), self._receivers_km])
+        self.frame = LocalFrame.around(*sites)
+        self.sites_km = np.column_stack([*self.frame.to_km(*sites), self._receivers_km])
         self._network_km = self.sites_km[:, :2].min(axis=0), self.sites_km[:, :2].max(axis=0)
         low, high = self._network_km
         margin_km = margin_km or float(np.clip((high - low).max(), 30, 150))
@@ -55,18 +55,19 @@ class Volume:
         reach_km = 1.02 * float(np.hypot(*(self.high - self.low)[:2]))
         return [TravelTimes(self.model, p, self._receivers_km, depths, reach_km) for p in PHASES]
 
-    def bearings(self, points: Floats) -> tuple[Floats, Floats]:
-        """Return km and azimuth in degrees [point, station] from points to the stations."""
-        latitude, longitude = self.frame.to_degrees(points[:, :1], points[:, 1:2])
-        return geodesic(latitude, longitude, *self._sites)[:2]
+    def distances_km(self, points: Floats) -> Floats:
+        """Return km [point, station] along the surface, less the stretch of the projection."""
+        east, north, (site_east, site_north, _) = points[:, :1], points[:, 1:2], self.sites_km.T
+        stretch = (east * site_north - north * site_east) ** 2 / (3 * EARTH_RADIUS_KM**2)
+        return np.sqrt((east - site_east) ** 2 + (north - site_north) ** 2 - stretch)
 
     def times(self, points: Floats) -> Floats:
         """Return seconds [point, arrival]."""
-        return self._look_up(self.bearings(points)[0], points[:, 2])
+        return self._look_up(self.distances_km(points), points[:, 2])
 
     def times_and_slopes(self, points: Floats) -> tuple[Floats, Floats]:
         """Return seconds [point, arrival] and their derivatives [point, arrival, axis] in s/km."""
-        km, depth = self.bearings(points)[0], points[:, 2]
+        km, depth = self.distances_km(points), points[:, 2]
         here, farther, deeper = self._look_up(
             np.stack([km, km + _STEP_KM, km]), np.stack([depth, depth, depth + _STEP_KM])
         )
@@ -100,8 +101,7 @@ class Volume:
     @cached_property
     def crossing_s(self) -> Floats:
         """The time that S takes from each station to each other."""
-        km = distance_km(self._sites[0][:, None], self._sites[1][:, None], *self._sites)
-        return self._tables[1](km, self._receivers_km)
+        return self._tables[1](self.distances_km(self.sites_km), self._receivers_km)
 
     def on_edge(self, point: Floats) -> bool:
         """Return whether a point lies on a side or the floor."""

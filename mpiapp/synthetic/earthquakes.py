@@ -14,6 +14,8 @@ from mpiapp.synthetic.scene import MODEL, RATE_HZ, SLOTS_S, START_NS, STATIONS, 
 
 CONFIG = """\
 [earthquakes]
+# Only the end of the record: the sharp onsets of this scene's LFEs would pass for earthquakes.
+start = 2005-03-20T03:20:00Z
 sampling_rate_hz = 50
 """
 RECORD_S = 60

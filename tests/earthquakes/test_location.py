@@ -68,6 +68,15 @@ def test_wrong_picks_are_rejected_and_do_not_move_the_event():
         assert np.linalg.norm(miss_km(found, source, finder.volume)) < 1
 
 
+def test_distances_are_geodesics_across_a_wide_network():
+    stations = STATIONS.assign(latitude=np.linspace(14, 22, 7))
+    volume = locator(EarthquakesSettings(), stations).volume
+    points = np.random.default_rng(0).uniform(volume.low, volume.high, (50, 3))
+    places = volume.frame.to_degrees(points[:, :1], points[:, 1:2])
+    expected = distance_km(*places, stations["latitude"], stations["longitude"])
+    assert volume.distances_km(points) == pytest.approx(expected, abs=0.005)
+
+
 def test_ellipsoid_of_a_known_covariance():
     major, minor = np.array([np.sqrt(3) / 2, 0, 0.5]), np.array([0, 1, 0])
     shape = ellipsoid(4 * np.eye(3) + 5 * np.outer(major, major) - 3 * np.outer(minor, minor))

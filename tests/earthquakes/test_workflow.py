@@ -68,6 +68,13 @@ def test_an_event_at_midnight_is_found_once(tmp_path):
     assert_recovers(run_on(tmp_path, record(planted, 160)), planted)
 
 
+def test_start_and_end_choose_by_origin_time(base, tmp_path):
+    span = "earthquakes.start=2020-02-29T23:58:31Z", "earthquakes.end=2020-02-29T23:59:58Z"
+    assert_recovers(rerun(base, tmp_path, *span), PLANTED[1:3])
+    with pytest.raises(InputError, match="no data between them"):
+        rerun(base, tmp_path, "earthquakes.start=2021-01-01")
+
+
 def test_a_grid_does_not_confine_the_events(data, tmp_path):
     assert_recovers(run_on(tmp_path, data, SECTION + GRID))
 
