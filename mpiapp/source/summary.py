@@ -30,6 +30,7 @@ _BIAS_COLUMNS = (
     "plateau_magnitude_error",
 )
 _HISTOGRAM_BARS = 60
+_HIDDEN_TAIL = 0.001
 
 
 def bins_of(events: pd.DataFrame, estimator: str, size: int) -> pd.DataFrame:
@@ -53,7 +54,8 @@ def scaling_tables(
         chance = scaling.self_similar_probability(mean, std)
         fits.append((name, bins["events"].sum(), law.exponent, law.intercept, mean, std, chance))
         all_bins += [(name, *row) for row in bins.itertuples(index=False)]
-        density, edges = np.histogram(exponents, _HISTOGRAM_BARS, density=True)
+        span = tuple(np.quantile(exponents, [_HIDDEN_TAIL, 1 - _HIDDEN_TAIL]))
+        density, edges = np.histogram(exponents, _HISTOGRAM_BARS, span, density=True)
         bars += [(name, *bar) for bar in zip((edges[1:] + edges[:-1]) / 2, density, strict=True)]
     return (
         pd.DataFrame(fits, columns=_SCALING_COLUMNS),
