@@ -37,7 +37,9 @@ def lowest_probabilities(records: int) -> np.ndarray:
     settings = GeodesySettings(
         positions=Path("unused"), planes=(PLANE,), surrogates=39, false_alarm_rate=1
     )
-    place = LocalFrame(18, -99.5).to_degrees(*np.random.default_rng(0).uniform(-110, 110, (2, STATIONS)))
+    place = LocalFrame(18, -99.5).to_degrees(
+        *np.random.default_rng(0).uniform(-110, 110, (2, STATIONS))
+    )
     fault = from_planes(settings.planes, None)
     sources = Sources.build(fault, half_space_offsets(fault.patches, *place))
     lowest = []

@@ -10,6 +10,7 @@ from mpiapp.arrays import Bools, Floats, Ints
 
 _PATCHES_AT_ONCE = 256
 _LEVEL_DAYS = 9
+_ROUNDING_MM = 1e-9
 
 
 def slip_history(days_from_middle: Any, duration_days: Any) -> Floats:
@@ -62,7 +63,7 @@ def match_template(mm: Floats, template_days: int, min_coverage: float) -> Match
         power = window_sum(velocity**2, np.ones(template.size))
         power /= np.maximum(share, min_coverage)[:, None] ** 2
         norm = np.sqrt(power * (template @ template))
-        correlation[rows] = product / np.where(norm > 0, norm, np.inf)
+        correlation[rows] = product / np.where(norm > _ROUNDING_MM, norm, np.inf)
         offset[rows] = product / (template @ template)
     return Match(correlation, offset, active)
 

@@ -51,7 +51,7 @@ def test_a_perfect_match_is_one_and_needs_four_active_stations():
     assert np.flatnonzero(found.peaks).tolist() == [100]
     # The fifth station is below the cut, so it cannot stand in.
     mm[0, :, 50:150] = np.nan
-    assert not scan(weights, match_template(mm, 30, 0.7), 4, 0.15).peaks.any()
+    assert not scan(weights, match_template(mm, 30, 0.7), 4, 0.15).correlation[50:150].any()
 
 
 def test_missing_days_hardly_raise_the_noise_of_the_correlation():

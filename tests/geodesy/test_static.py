@@ -52,7 +52,7 @@ def test_uniform_layers_match_cutde_within_one_percent(source):
 
 
 def test_a_soft_layer_gives_the_image_series_of_a_buried_screw_dislocation():
-    """Rybicki (1971): a long strike-slip fault in the half-space under a layer."""
+    """A long strike-slip fault in the half-space under a layer."""
     layer_km, top_km, bottom_km = 5.0, 8.0, 14.0
     model = VelocityModel(
         np.array([0, layer_km, layer_km]), *np.array([[3.5, 3.5, 6], [2, 2, 3.5], [2.2, 2.2, 2.8]])
