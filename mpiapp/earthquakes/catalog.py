@@ -48,9 +48,7 @@ def to_records(events: Sequence[Event], zeros_ns: Sequence[int], volume: Volume)
                 sites.size,
                 (~found.used).sum(),
                 np.sqrt(np.mean(found.residuals_s[found.used] ** 2)),
-                azimuthal_gap_deg(
-                    np.degrees(np.arctan2(east, north))
-                ),
+                azimuthal_gap_deg(np.degrees(np.arctan2(east, north))),
                 event.chance,
                 event.picked_share,
                 found.time_error_s,

@@ -17,7 +17,6 @@ MEASURES = np.dtype(
 
 # This many pairs at a time stay in the cache.
 _BATCH = 64
-_CANDIDATE_BATCH = 256
 _SEGMENTS_PER_WINDOW = 6
 _PHASE_PERIODS = 6
 _LOBES = 8
@@ -31,11 +30,8 @@ def measure(
     alike = np.flatnonzero(correlation >= least)
     found = np.zeros(alike.size, MEASURES)
     found["correlation"] = correlation[alike]
-    for begin in range(0, alike.size, _CANDIDATE_BATCH):
-        part, chosen = (
-            found[begin : begin + _CANDIDATE_BATCH],
-            alike[begin : begin + _CANDIDATE_BATCH],
-        )
+    for begin in range(0, alike.size, _BATCH):
+        part, chosen = found[begin : begin + _BATCH], alike[begin : begin + _BATCH]
         i, j, shift = rows_1[chosen], rows_2[chosen], np.round(lag[chosen]).astype(np.int64)
         windows = sliding_window_view(one.traces, layout.window, axis=1)[i, one.first[i]]
         aligned = sliding_window_view(two.traces, layout.window, axis=1)[j, shift]

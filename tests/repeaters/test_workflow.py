@@ -130,7 +130,7 @@ def test_ranks_damaged_checkpoints_and_new_settings(data, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "section", "message"),
     [
-        ({}, "[repeaters]\n", "repeaters.events is missing"),
+        ({}, "[repeaters]\n", "or else repeaters.events"),
         ({"longitude": 99.5}, SECTION, "km from the nearest station"),
         ({"time": "1999-01-01T00:00:00"}, SECTION, "events run from 1999"),
         ({}, SECTION + "band_hz = [1, 60]", "repeaters.band_hz: 60 Hz"),
