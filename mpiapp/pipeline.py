@@ -54,7 +54,6 @@ _PACKAGES = (
     "pandas",
     "h5py",
     "mpi4py",
-    "multitaper",
     "pygrt-kit",
     "cutde",
 )

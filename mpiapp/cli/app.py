@@ -1,5 +1,6 @@
 """The command line. Verbs import what they need when called, so that --help is quick."""
 
+import io
 import logging
 import os
 import sys
@@ -244,6 +245,9 @@ def launch() -> None:
     # BLAS runs on one thread (see the pipeline); this spares each rank a pool of idle ones.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     provide_cache_folders()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A batch job's locale may be ASCII, and a station's name need not be.
+        sys.stdout.reconfigure(errors="backslashreplace")
     log.addHandler(_Console(logging.INFO))
     log.setLevel(logging.INFO)
     try:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 def provide_cache_folders() -> None:
-    """Without one, Matplotlib warns on every rank, and importing multitaper fails in Numba."""
+    """Without one, Matplotlib warns on every rank."""
     home = os.path.expanduser("~")  # noqa: PTH111 (Path.home raises for an unknown user)
     if Path(home).is_absolute() and os.access(home, os.W_OK):
         return

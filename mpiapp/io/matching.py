@@ -68,10 +68,14 @@ def match_stations(
     )
     span = _study_span(index, data)
     network = Network(stations, index, epochs, in_m_s, data.flat_s, *span, problems)
-    have = {day.start_ns // DAY_NS for day in network.days()}
-    if missing := [
-        iso(day * DAY_NS)[:10] for day in range(min(have), max(have)) if day not in have
-    ]:
+    days = network.days()
+    have = {day.start_ns // DAY_NS for day in days}
+    missing = [iso(day * DAY_NS)[:10] for day in range(min(have), max(have)) if day not in have]
+    # An archive of event files is not expected to cover its days.
+    by_event = (
+        len(missing) > len(days) and (index["end_ns"] - index["start_ns"]).max() < DAY_NS / 24
+    )
+    if missing and not by_event:
         problems.append(f"no data on {listing(missing)}")
     return network
 

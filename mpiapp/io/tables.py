@@ -72,6 +72,7 @@ def parse_table(
     )
     cells = _read_cells(lines[skipped:], skipped, separator, names, path)
     table = pd.DataFrame(index=cells.index)
+    numbers = []
     for column in columns:
         place = _place(column, names, path)
         if place is None:
@@ -81,6 +82,8 @@ def parse_table(
             day = cells[[_key(name) for name in names].index("date")]
             values = values.where(values.str.len() > 18, day + " " + values)
         table[column.name] = _convert(values, column, path)
+        numbers += [values] if column.kind == "number" else []
+    _check_one_decimal_mark(numbers, path)
     _check_coordinates(table, path)
     return table
 
@@ -211,12 +214,28 @@ def _parse_numbers(cells: pd.Series) -> pd.Series:
         values = cells.astype(float)
     except ValueError:
         tidy = cells.str.strip().str.replace("\N{MINUS SIGN}", "-")
-        # A comma beside decimal points in the same column could be a thousands mark: refuse it.
-        if not tidy.str.contains(".", regex=False).any():
-            tidy = tidy.str.replace(",", ".")
+        tidy = tidy.str.replace(",", ".")
         readable = pd.to_numeric(tidy, errors="coerce").notna()
         values = tidy.where(readable, "nan").astype(float)
     return values.where(np.isfinite(values))
+
+
+def _check_one_decimal_mark(columns: list[pd.Series], path: Path) -> None:
+    """Refuse 1,352 beside 17.5: one of the two marks must group thousands."""
+    texts = ["".join(cells.to_numpy()) for cells in columns]
+    found = [
+        next((c for c, text in zip(columns, texts, strict=True) if mark in text), None)
+        for mark in ",."
+    ]
+    if found[0] is not None and found[1] is not None:
+        comma, point = (
+            found[0][found[0].str.contains(",")],
+            found[1][found[1].str.contains(".", regex=False)],
+        )
+        raise InputError(
+            f"{path}: line {comma.index[0]} has {comma.iloc[0]!r} and line {point.index[0]} has "
+            f"{point.iloc[0]!r}; use one decimal mark, and none for thousands"
+        )
 
 
 def _check_coordinates(table: pd.DataFrame, path: Path) -> None:

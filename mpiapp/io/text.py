@@ -2,10 +2,13 @@
 
 import codecs
 import glob
+import logging
 import os
 from pathlib import Path
 
 from mpiapp.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 4 << 30
 
@@ -35,6 +38,9 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
+        log.warning(
+            "%s: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8", path
+        )
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text[:4096]:
         raise InputError(f"{path}: not a text file; save a spreadsheet as CSV")

@@ -79,7 +79,9 @@ def _checked(table: pd.DataFrame, path: Path) -> pd.DataFrame:
         if table["depth_km"].abs().max() > 800:
             log.info("%s: depths are taken as metres", path.name)
             table = table.assign(depth_km=table["depth_km"] / 1000)
-    if table["depth_km"].isna().any() or not table["depth_km"].is_monotonic_increasing:
+    if (unknown := table["depth_km"].isna()).any():
+        raise InputError(f"{path}, line {unknown.idxmax()}: the depth is missing")
+    if not table["depth_km"].is_monotonic_increasing:
         raise InputError(f"{path}: depths must rise from row to row: depth is positive down")
     if table["depth_km"].min() < -10:
         raise InputError(f"{path}: the model starts in the air: depth is in km, positive down")

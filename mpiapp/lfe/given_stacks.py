@@ -79,7 +79,5 @@ def locate_given_stacks(study: Study) -> Outcome:
         **dict(zip(ERROR_COLUMNS, stacks.errors_km.T, strict=True)),
     )
     result = catalogs.outcome(study, ledger, stacks, study.clock.time_ns(sources.anchor), None)
-    result.notes += [
-        problem for problem in study.network.problems if not problem.startswith("no data on")
-    ]
+    result.notes += study.network.problems
     return result

@@ -103,7 +103,12 @@ def find_events(
     search_key = settings.search.model_dump(
         exclude={"teleseisms", "tremor_within_s", "tremor_within_km"}
     )
-    key = settings.model_dump(exclude={"tremors", "stack", "search"}), search_key, medium.key
+    key = (
+        settings.model_dump(exclude={"tremors", "stack", "search"}),
+        search_key,
+        medium.key,
+        job.device,
+    )
 
     def scan(day: Day) -> Arrays:
         stretch = records.read(day)

@@ -74,6 +74,8 @@ def test_every_spelling_gives_the_clean_table(tmp_path, text, encoding):
         (CLEAN.replace("18.125", "north"), "line 3, column latitude: 'north' is not a number"),
         (CLEAN.replace("18.125", ""), "line 3, column latitude: the value is missing"),
         (CLEAN.replace("18.125", "18,125"), "line 3: more values"),
+        (CLEAN.replace(",40", ',"1,040"'), "none for thousands"),
+        (CLEAN.replace("007,2005-04-02T10:00:00Z", "#REF!,#REF!"), "line 3, column time"),
         (CLEAN.replace("latitude,longitude", "longitude,latitude"), "swapped"),
         (CLEAN.replace(",40", ",-40"), "positive down"),
         (CLEAN.replace(",40", ",40000"), "in metres"),
