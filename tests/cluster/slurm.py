@@ -8,7 +8,7 @@ from pathlib import Path
 
 JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
 MPIAPP = [sys.executable, "-m", "mpiapp"]
-PATIENCE_S = 1500
+PATIENCE_S = 900
 
 
 def open_mpi():
