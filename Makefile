@@ -1,6 +1,9 @@
 # Every target sets up what it needs, starting from Python 3.11+ and make.
 PYTHON ?= python3
 RANKS ?= 2
+# As the command line sets them for itself; here for the tests, and for benchmarks and peers alike.
+export NUMPY_MADVISE_HUGEPAGE ?= 0
+export OPENBLAS_NUM_THREADS ?= 1
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 

@@ -30,6 +30,8 @@ class Config(Section):
     """Heading of the report."""
     seed: NonNegativeInt = 0
     """Seed of every random draw."""
+    report: bool = True
+    """false leaves the figures and report.html to `mpiapp report`."""
     data: DataSettings = DataSettings()
     grid: GridSettings | None = None
     parallel: ParallelSettings = ParallelSettings()

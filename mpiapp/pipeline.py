@@ -142,7 +142,8 @@ def execute(ranks: Ranks, config: Config, folder: Path, only: Sequence[str] = ()
             _run_workflow(job, name, config)
         _describe_data(job)
         _store(job, config, folder)
-        _report(ranks, folder)
+        if config.report:
+            _report(ranks, folder)
         log.info("finished in %.1f s", time.monotonic() - started)
 
 

@@ -68,7 +68,8 @@ def map_axes(
     """Label axes as a map that is true to scale at `latitude`, and mark the stations."""
     axes.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
     axes.set_aspect(1 / np.cos(np.radians(latitude)), adjustable="datalim")
-    axes.locator_params(nbins=5)
+    axes.locator_params(axis="x", nbins=4)
+    axes.locator_params(axis="y", nbins=5)
     if stations is not None and len(stations):
         longitude = east_of(
             stations["longitude"], stations["longitude"].iloc[0] if reference is None else reference

@@ -12,6 +12,7 @@ import typer
 
 from mpiapp import __version__
 from mpiapp.cli.home import provide_cache_folders
+from mpiapp.cli.memory import reuse_freed_memory
 from mpiapp.parallel import signals
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -244,6 +245,7 @@ def launch() -> None:
     """Run the command line, and turn what it raises into one message and an exit status."""
     # BLAS runs on one thread (see the pipeline); this spares each rank a pool of idle ones.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    reuse_freed_memory()
     provide_cache_folders()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A batch job's locale may be ASCII, and a station's name need not be.

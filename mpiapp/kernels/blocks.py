@@ -4,6 +4,8 @@ A block is POINT consecutive stretches of `hop` window starts. Stretch s is lane
 second half of them as imaginary parts, so one transform correlates them all with a real template.
 """
 
+import math
+import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -33,10 +35,13 @@ class Block(NamedTuple):
 
 
 def aligned_zeros(*shape: int) -> Floats:
-    """Return float32 zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
-    spare = np.zeros(size + 16, np.float32)
-    return spare[-spare.ctypes.data % 64 // 4 :][:size].reshape(shape)
+    """Return float32 zeros that start on a page, so that no vector straddles two cache lines.
+
+    NumPy would ask for huge pages, which some virtual machines hand out ten times more slowly.
+    """
+    size = math.prod(shape)
+    pages = mmap.mmap(-1, max(4 * size, 1), flags=mmap.MAP_PRIVATE)
+    return np.frombuffer(pages, np.float32, size).reshape(shape)
 
 
 @kernel

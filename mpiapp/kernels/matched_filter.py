@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mpiapp.arrays import Bools, Floats
 from mpiapp.kernels.bank import Bank, Peaks, live_windows
+from mpiapp.kernels.blocks import aligned_zeros
 from mpiapp.kernels.checks import finite_floats, whole_numbers
 
 _BACK_ENDS = {"cpu": "matched_filter_cpu", "gpu": "gpu.matched_filter"}
@@ -47,7 +48,7 @@ def correlate(
     bank = Bank.of(
         windows, np.where(fits[:, None], np.arange(channels), -1), delays - earliest[:, None]
     )
-    out = np.zeros((count, n), np.float32)
+    out = aligned_zeros(count, n)
     live = live_windows(np.ones(samples.shape, bool), width)
     for rows in _batches(bank, device, DEFAULT_MEMORY_BYTES):
         _back_end(device).sums(samples, live, bank.take(rows), out[rows])

@@ -15,7 +15,7 @@ from mpiapp.kernels.simd import LANES, lanes_above, load, splat
 from mpiapp.kernels.threads import thread_map, thread_ranges
 
 # Templates that take each channel's spectrum in turn while it is in the second-level cache.
-_GROUP = 3
+_GROUP = 2
 # The day's RMS is known only at its end, so peaks are held from this share of the floor that
 # the RMS so far gives. A template for which that proves too high is scanned again.
 _HELD_FROM = 0.75
@@ -103,7 +103,7 @@ def _scan(data: Floats, live: Bools, bank: Bank, consume: Callable[[_Task], None
         np.empty((len(data), POINT * hop), np.int32),
         np.empty(len(data), np.int64),
     )
-    spectra = np.empty((count, slots, 2 * length), np.float32)
+    spectra = aligned_zeros(count, slots, 2 * length)
     carried = np.zeros((count, reach + 1), np.float32)
     # Templates on the same channels become neighbours, and so share a group.
     sequence = np.lexsort(bank.channels.T[::-1])

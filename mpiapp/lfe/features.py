@@ -6,6 +6,7 @@ import numpy as np
 import scipy.fft
 
 from mpiapp.arrays import Floats
+from mpiapp.kernels.compile import kernel
 
 _LOUDEST = 10.0
 _SAMPLES_FOR_RMS = 50_000
@@ -37,25 +38,44 @@ def envelope(traces: Floats) -> Floats:
 def onset(energy: Floats, short: int, long: int) -> Floats:
     """Return log(mean energy in the `short` samples ahead / that in the `long` behind), if above 0.
 
-    The logarithm makes the beam a geometric mean, which no single station can dominate.
+    `energy` is [..., sample]. The logarithm makes the beam a geometric mean, which no single
+    station can dominate.
     """
-    count, present = energy.size, (energy > 0).astype(np.float32)
+    rows = np.ascontiguousarray(energy, np.float32).reshape(-1, energy.shape[-1])
+    ratios = _energy_ratios(rows, short, long)
+    return np.log(ratios, out=ratios).reshape(energy.shape)
 
-    # Direct sums: a running one loses the noise after a large earthquake.
-    def ahead(values: Floats) -> Floats:
-        return np.convolve(values, np.ones(short, np.float32))[short - 1 :]
 
-    def behind(values: Floats) -> Floats:
-        return np.concatenate(
-            [[np.float32(0)], np.convolve(values, np.ones(long, np.float32))[: count - 1]]
-        )
+@kernel
+def _sums_ahead(values: Floats, width: int, sums: Floats) -> None:
+    """Sum each window as a tail and a head: a running sum loses the noise after an earthquake."""
+    for first in range(0, values.size, width):
+        tail = head = 0.0
+        for i in range(min(first + width, values.size) - 1, first - 1, -1):
+            tail += values[i]
+            sums[i] = tail
+        for i in range(first + 1, min(first + width, values.size)):
+            head += values[i + width - 1] if i + width <= values.size else 0.0
+            sums[i] += head
 
-    known, background = behind(present), behind(energy)
-    usable = (known > long / 2) & (background > 0)
-    ratio = np.divide(
-        ahead(energy) * known, background * short, out=np.ones(count, np.float32), where=usable
-    )
-    return np.log(np.maximum(ratio, 1))
+
+@kernel
+def _energy_ratios(rows: Floats, short: int, long: int) -> Floats:
+    ratios = np.ones(rows.shape, np.float32)
+    count = rows.shape[1]
+    padded = np.zeros(long + count, np.float32)
+    ahead, behind = np.empty(count, np.float32), np.empty(long + count, np.float32)
+    for row in range(rows.shape[0]):
+        for i in range(count):
+            padded[long + i] = rows[row, i]
+        _sums_ahead(padded[long:], short, ahead)
+        _sums_ahead(padded, long, behind)
+        known = 0
+        for i in range(count):
+            if 2 * known > long:
+                ratios[row, i] = max(1.0, ahead[i] / behind[i] * known / short)
+            known += int(padded[long + i] > 0) - int(padded[i] > 0)
+    return ratios
 
 
 def components_for(phase: str, s_components: str, rms: Sequence[float]) -> list[int]:

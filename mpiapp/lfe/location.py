@@ -68,14 +68,15 @@ class Locator:
             return [-1, 0, np.nan, np.nan, np.nan]
         length = stack.shape[-1]
         rows = np.zeros((2 * len(stack), early + length + self._beam.latest), np.float32)
-        rows[:, early : early + length] = stack_features(stack, self.feature, self.onset_samples)
+        sizes, onsets = stack_sizes(stack, self.feature == "envelope"), self.feature == "onset"
+        rows[:, early : early + length] = features.onset(sizes, *self.onset_samples) if onsets else sizes
         (value,), (sample,), (node,) = self._beam.scan(rows, early + length)
         background = rows.sum(dtype=float) / length
         near = self._beam.nodes_above(
             rows, value - self.uncertainty_drop * max(value - background, 0)
         )
-        if self.feature == "onset" and self.blurred:
-            rows[:, early : early + length] = stack_features(stack, "energy", self.onset_samples)
+        if onsets and self.blurred:
+            rows[:, early : early + length] = sizes
             sample += self._delay_of_peak(rows, sample, node)
         origin_s = (sample - early) / self.rate_hz - float(self.p_s[node].min())
         return [node, origin_s, *self._spread_km(node, near)]
@@ -104,20 +105,15 @@ class Locator:
         ]
 
 
-def stack_features(stack: Floats, feature: str, onset_samples: tuple[int, int]) -> Floats:
-    """Return the P rows, then the S rows, of a stack whose channels are scaled to unit RMS."""
+def stack_sizes(stack: Floats, envelopes: bool) -> Floats:
+    """Return the energy or envelope for P at each station, then for S; channels have unit RMS."""
     present = np.count_nonzero(stack, axis=-1)
     rms = np.sqrt(np.einsum("scn,scn->sc", stack, stack, dtype=float) / np.maximum(present, 1))
     traces = stack / np.where(rms > 0, rms, 1).astype(np.float32)[..., None]
-    sizes = features.envelope(traces) if feature == "envelope" else traces * traces
+    sizes = features.envelope(traces) if envelopes else traces * traces
     weights = np.zeros((2, *rms.shape), np.float32)
     for station, levels in enumerate(rms.tolist()):
         for row, phase in enumerate("PS"):
             used = features.components_for(phase, "NE", levels)
             weights[row, station, used] = 1 / max(1, len(used))
-    rows = np.einsum("psc,scn->psn", weights, sizes).reshape(2 * len(stack), -1)
-    return (
-        np.array([features.onset(row, *onset_samples) for row in rows])
-        if feature == "onset"
-        else rows
-    )
+    return np.einsum("psc,scn->psn", weights, sizes).reshape(2 * len(stack), -1)

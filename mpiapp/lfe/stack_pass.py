@@ -67,7 +67,10 @@ def stack_and_locate(
         batch["family"] -= first
         result = _checkpointed_batch(days, stage, str(first), batch, min(size, count - first))
         if ranks.is_root:
-            traces[first : first + size] = result.pop("traces")
+            if count <= size:
+                traces = result.pop("traces")
+            else:
+                traces[first : first + size] = result.pop("traces")
             found.append(result)
     if sources is None or not ranks.is_root:
         return None

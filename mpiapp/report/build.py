@@ -28,7 +28,6 @@ _FOUND = (
     ("lfe_families", "LFE families"),
     ("lfe_detections", "LFEs"),
     ("source_parameters", "LFEs with source parameters"),
-    ("activity_episodes", "LFE episodes"),
     ("activity_migrations", "migrations"),
     ("tremors", "tremors"),
     ("moment_tensors", "moment tensors"),
@@ -38,11 +37,11 @@ _FOUND = (
     ("repeaters", "repeating earthquakes"),
     ("residuals_silent_zones", "silent zones"),
 )
-_FRANK = "Frank et al. (2014), on a systematic search for low-frequency earthquakes in Guerrero"
+_FRANK = "Frank et al. (2014), on a systematic search for low-frequency earthquakes in Guerrero, doi:10.1002/2014JB011457"
 _FARGE = (
-    "Farge et al. (2020), on the moment-duration scaling of low-frequency earthquakes in Guerrero"
+    "Farge et al. (2020), on the moment-duration scaling of low-frequency earthquakes in Guerrero, doi:10.1029/2019JB019099"
 )
-_MAURY = "Maury et al. (2016), on tremor and very-low-frequency earthquakes in Guerrero"
+_MAURY = "Maury et al. (2016), on tremor and very-low-frequency earthquakes in Guerrero, doi:10.1002/2016JB013027"
 _PLATA = "Plata-Martinez et al. (2021), on shallow slow earthquakes in the Guerrero seismic gap"
 _ROUSSET = "Rousset et al. (2017), on the geodetic matched filter"
 _WORKFLOWS = {
@@ -94,10 +93,12 @@ def _save(plates: Iterable[Plate], folder: Path) -> list[Image]:
     """Write each plate as PNG and PDF, and return small copies for the page."""
     images = []
     for plate in plates:
+        # Laid out once, here: each savefig would otherwise do it again, and draw twice.
+        if engine := plate.figure.get_layout_engine():
+            engine.execute(plate.figure)
+        plate.figure.set_layout_engine(None)
         with atomic_path(folder / f"{plate.name}.png", durable=False) as partial:
             plate.figure.savefig(partial, format="png", pil_kwargs={"compress_level": 3})
-        # The layout is settled now; working it out again would double the time.
-        plate.figure.set_layout_engine("none")
         with atomic_path(folder / f"{plate.name}.pdf", durable=False) as partial:
             plate.figure.savefig(partial, format="pdf", dpi=300, metadata={"CreationDate": None})
         small = io.BytesIO()
