@@ -101,7 +101,8 @@ def test_the_report_shows_everything_and_answers_the_pointer(run, open_report):
         assert picture.evaluate("image => image.decode().then(() => image.naturalWidth)") > 1000
     for control, canvas in (
         ("#legend input >> nth=0", "#map"),
-        ("#map-in", "#map"), ("#azimuth", "#section"),
+        ("#map-in", "#map"),
+        ("#azimuth", "#section"),
         ("#time-all", "#timeline"),
         ("#time-events", "#timeline"),
     ):

@@ -7,7 +7,7 @@ import numpy as np
 from mpiapp.arrays import Ints
 from mpiapp.kernels.compile import kernel
 
-STRETCH = 2048
+STRETCH = 4096
 """Samples scanned at a time. The tables of running maxima cover one stretch."""
 PADDING = 32
 

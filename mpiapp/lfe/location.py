@@ -49,37 +49,42 @@ class Locator:
     def _beam(self) -> Beamformer:
         return Beamformer(relative_moveouts([self.p_s, self.s_s], self.rate_hz))
 
-    def locate(self, stacks: Floats, early: int = 0) -> Arrays:
+    def locate(self, stacks: Floats, early: int = 0, errors: bool = True) -> Arrays:
         """Return node (-1 for an empty stack), origin_s after the stack's start, and the errors.
 
         `stacks` is [family, station, ZNE, sample]. The first P may come `early` samples before it.
         """
         if len(stacks):
             _ = self._beam
-        rows = np.array(thread_map(lambda stack: self._locate(stack, early), stacks)).reshape(-1, 5)
+        rows = np.array(
+            thread_map(lambda stack: self._locate(stack, early, errors), stacks)
+        ).reshape(-1, 5)
         return {
             "node": rows[:, 0].astype(np.int64),
             "origin_s": rows[:, 1],
             "errors_km": rows[:, 2:],
         }
 
-    def _locate(self, stack: Floats, early: int) -> list[float]:
+    def _locate(self, stack: Floats, early: int, errors: bool) -> list[float]:
         if not stack.any():
             return [-1, 0, np.nan, np.nan, np.nan]
         length = stack.shape[-1]
         rows = np.zeros((2 * len(stack), early + length + self._beam.latest), np.float32)
         sizes, onsets = stack_sizes(stack, self.feature == "envelope"), self.feature == "onset"
-        rows[:, early : early + length] = features.onset(sizes, *self.onset_samples) if onsets else sizes
-        (value,), (sample,), (node,) = self._beam.scan(rows, early + length)
-        background = rows.sum(dtype=float) / length
-        near = self._beam.nodes_above(
-            rows, value - self.uncertainty_drop * max(value - background, 0)
+        rows[:, early : early + length] = (
+            features.onset(sizes, *self.onset_samples) if onsets else sizes
         )
+        (value,), (sample,), (node,) = self._beam.scan(rows, early + length)
+        spread_km = [np.nan] * 3
+        if errors:
+            height = max(value - rows.sum(dtype=float) / length, 0)
+            near = self._beam.nodes_above(rows, value - self.uncertainty_drop * height)
+            spread_km = self._spread_km(node, near)
         if onsets and self.blurred:
             rows[:, early : early + length] = sizes
             sample += self._delay_of_peak(rows, sample, node)
         origin_s = (sample - early) / self.rate_hz - float(self.p_s[node].min())
-        return [node, origin_s, *self._spread_km(node, near)]
+        return [node, origin_s, *spread_km]
 
     def _delay_of_peak(self, energy: Floats, onset: int, node: int) -> int:
         """Return how many samples after the onset, within a few periods, the energy peaks."""

@@ -42,9 +42,12 @@ class Stacks:
 
 
 def stack_and_locate(
-    days: Days, stage: str, sources: Sources | None, detections: Arrays
+    days: Days, stage: str, sources: Sources | None, detections: Arrays, final: bool
 ) -> Stacks | None:
-    """Stack the root's detections, whose `family` is a row of its `sources`. Collective."""
+    """Stack the root's detections, whose `family` is a row of its `sources`. Collective.
+
+    Only `final` stacks get location errors.
+    """
     study, ranks = days.study, days.job.ranks
     shape = len(study.network.stations), 3, study.stack_span[1]
     count, members = ranks.on_root(
@@ -65,7 +68,9 @@ def stack_and_locate(
             members, (members["family"] >= first) & (members["family"] < first + size)
         )
         batch["family"] -= first
-        result = _checkpointed_batch(days, stage, str(first), batch, min(size, count - first))
+        result = _checkpointed_batch(
+            days, stage, str(first), batch, min(size, count - first), final
+        )
         if ranks.is_root:
             if count <= size:
                 traces = result.pop("traces")
@@ -97,13 +102,15 @@ def _best_members(detections: Arrays, most: int) -> Arrays:
     return take_rows(members, np.lexsort((members["family"], members["day"])))
 
 
-def _checkpointed_batch(days: Days, stage: str, item: str, members: Arrays, count: int) -> Arrays:
+def _checkpointed_batch(
+    days: Days, stage: str, item: str, members: Arrays, count: int, final: bool
+) -> Arrays:
     study, job = days.study, days.job
     settings = study.settings
 
     def key() -> str:
         inputs = [days.key(days.all[number]) for number in np.unique(members["day"])]
-        location = study.grid_key, settings.location, study.onset_samples
+        location = study.grid_key, settings.location, final, study.onset_samples
         return digest(
             members, count, inputs, study.stack_span, settings.stack_outlier_fraction, location
         )
@@ -120,7 +127,7 @@ def _checkpointed_batch(days: Days, stage: str, item: str, members: Arrays, coun
     traces = sums.stacks().reshape(count, -1, 3, study.stack_span[1])
     result = {"traces": traces, "stacked": sums.counts.max(axis=1)}
     del sums
-    result |= _locate(days, traces)
+    result |= _locate(days, traces, final)
     if job.ranks.is_root:
         job.checkpoints.save(stage, item, key(), result)
     return result
@@ -149,7 +156,7 @@ def _sweep(days: Days, stage: str, members: Arrays, count: int, judge: Sums | No
     return sums
 
 
-def _locate(days: Days, traces: Floats) -> Arrays:
+def _locate(days: Days, traces: Floats, errors: bool) -> Arrays:
     ranks, count = days.job.ranks, len(traces)
     if not days.study.has_grid:
         return {
@@ -157,6 +164,6 @@ def _locate(days: Days, traces: Floats) -> Arrays:
             "origin_s": np.zeros(count),
             "errors_km": np.full((count, 3), np.nan),
         }
-    mine = days.study.locator.locate(traces[ranks.rank :: ranks.size])
+    mine = days.study.locator.locate(traces[ranks.rank :: ranks.size], errors=errors)
     located = ranks.gather_rows({**mine, "row": np.arange(count)[ranks.rank :: ranks.size]})
     return take_rows(located, np.argsort(located.pop("row"))) if located else {}

@@ -75,6 +75,7 @@ def _iterate(
 ) -> tuple[Stacks | None, Arrays]:
     """Match, screen, stack, locate and merge. The root gets the families and their detections."""
     study, settings, is_root = days.study, days.study.settings, days.job.ranks.is_root
+    final = iteration == settings.iterations
     label = f" (iteration {iteration})" if settings.iterations > 1 else ""
     detections = match(days, f"lfe/match-{iteration}", templates, sources.origin_s, days.all)
     if is_root:
@@ -88,7 +89,7 @@ def _iterate(
         )
         kept = ledger.kept(sources)
         sources, detections = sources.take(kept), selection.keep_families(detections, kept)
-    stacks = stack_and_locate(days, f"lfe/stack-{iteration}", sources, detections)
+    stacks = stack_and_locate(days, f"lfe/stack-{iteration}", sources, detections, final)
     if not settings.select_families:
         return stacks, detections
     grown, members = np.empty(0, bool), {}
@@ -106,7 +107,7 @@ def _iterate(
         )
         stacks = stacks.take(remains)
         sources, members = stacks.sources.take(grown), selection.keep_families(detections, grown)
-    again = stack_and_locate(days, f"lfe/restack-{iteration}", sources, members)
+    again = stack_and_locate(days, f"lfe/restack-{iteration}", sources, members, final)
     if stacks is not None and again is not None:
         stacks.put(np.flatnonzero(grown), again)
     return stacks, detections

@@ -10,7 +10,9 @@ from mpiapp.arrays import Floats, Ints
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.traveltimes import grid_times, point_times
 from mpiapp.earth.velocity import VelocityModel
+from mpiapp.io.archive import OBSPY_LOCK
 from mpiapp.io.dates import DAY_NS
+from mpiapp.kernels.threads import thread_map
 from mpiapp.lfe.location import relative_moveouts
 from mpiapp.settings import GridSettings
 from mpiapp.signal.filters import band_pass
@@ -121,17 +123,25 @@ def write_archive(folder: Path, days: int, stations: int = len(STATIONS)) -> Pat
     band_rms = np.sqrt(np.mean(density[(hertz > 1) & (hertz < 2)] ** 2))
     # In counts, with 15 for the RMS in 1-2 Hz.
     shape = (15 / band_rms * density * np.sqrt(scene.RATE_HZ * count / 4)).astype(np.float32)
-    for day, station, component in np.ndindex(days, stations, 3):
-        white = np.random.default_rng([3, day, station, component]).standard_normal(
-            2 * shape.size, np.float32
-        )
-        counts = scipy.fft.irfft(shape * white.view(np.complex64)) + 15 * events(
-            station, component, scene.RATE_HZ, day
-        )
-        piece = START_NS + day * DAY_NS, np.round(counts).astype(np.int32)
-        scene.write_sds(
-            folder / "archive", STATIONS["station"][station], f"HH{'ZNE'[component]}", [piece]
-        )
+
+    def write_channel(place: tuple[int, ...]) -> None:
+        station, component = place
+        white = np.random.default_rng([3, *place]).standard_normal(2 * shape.size, np.float32)
+        noise = scipy.fft.irfft(shape * white.view(np.complex64))
+        for day in range(days):
+            # Each channel's noise is turned by its own amount, so no two days line up alike.
+            counts = np.roll(noise, 5003 * day * (1 + 3 * station + component))
+            counts += 15 * events(station, component, scene.RATE_HZ, day)
+            piece = START_NS + day * DAY_NS, np.round(counts).astype(np.int32)
+            with OBSPY_LOCK:
+                scene.write_sds(
+                    folder / "archive",
+                    STATIONS["station"][station],
+                    f"HH{'ZNE'[component]}",
+                    [piece],
+                )
+
+    thread_map(write_channel, np.ndindex(stations, 3))
     scene.write_station_xml(STATIONS[:stations], folder / "stations.xml")
     scene.write_model(MODEL, folder / "model.csv")
     grid = "".join(f"{name} = {list(axis)}\n" for name, axis in GRID.model_dump().items())

@@ -45,7 +45,10 @@ PBO = [
 ]
 PLAIN = [
     "Station;Lat;LONGITUDE;Date;East (m);North (m)",
-    *(f"ABCD;35,25;140,125;{d:%d.%m.%Y};" + f"{e / 1e3};{n / 1e3}".replace(".", ",") for d, _, e, n in ROWS[::-1]),
+    *(
+        f"ABCD;35,25;140,125;{d:%d.%m.%Y};" + f"{e / 1e3};{n / 1e3}".replace(".", ",")
+        for d, _, e, n in ROWS[::-1]
+    ),
     "",
     "ABCD;35,25;140,125;20.01.2005;NaN;",
 ]
