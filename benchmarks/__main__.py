@@ -2,9 +2,9 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
-for script in sorted(Path(__file__).parent.glob("[a-z]*.py")):
-    if "\ndef main(" in script.read_text():
-        subprocess.run([sys.executable, "-m", f"benchmarks.{script.stem}"], check=True)
-        print(flush=True)
+NAMES = "beam matched_filter whole_day growth tremor repeaters source activity geodesy"
+
+for name in NAMES.split():
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+    print(flush=True)

@@ -24,3 +24,11 @@ def field_data():
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no field data at {folder}")
     return folder
+
+
+@pytest.fixture(scope="module")
+def no_report():
+    """Leave the report out of this module's runs: it takes longer than they do."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mpiapp.pipeline._report", lambda *_: None)
+        yield

@@ -10,16 +10,18 @@ from mpiapp import load_config
 FIELD_CONFIGS = Path(__file__).parent / "field"
 
 
-def command(*arguments, ranks=1):
+def command(*arguments, ranks=1, report=False):
+    """Drawing takes longer than most test runs, so `run` leaves it out unless asked."""
+    arguments += ("--set", "report=false") if arguments[:1] == ("run",) and not report else ()
     mpiexec = (
         [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
     )
     return [*mpiexec, sys.executable, "-m", "mpiapp", *map(str, arguments)]
 
 
-def cli(*arguments, ranks=1, cwd=None, env=None, timeout=900):
+def cli(*arguments, ranks=1, report=False, cwd=None, env=None, timeout=900):
     return subprocess.run(
-        command(*arguments, ranks=ranks),
+        command(*arguments, ranks=ranks, report=report),
         capture_output=True,
         text=True,
         cwd=cwd,

@@ -35,6 +35,8 @@ class _Task(NamedTuple):
     table: Floats
     carried: Floats
     """[template, sample]: the partial sums that reach into the next block."""
+    unbroken: Bools
+    """[channel]: whether every window that this block's sums can use is live."""
     work: Floats
     lane_sums: Floats
     """A row for each template of a group, and two more for one line at a time."""
@@ -105,6 +107,7 @@ def _scan(data: Floats, live: Bools, bank: Bank, consume: Callable[[_Task], None
     )
     spectra = aligned_zeros(count, slots, 2 * length)
     carried = np.zeros((count, reach + 1), np.float32)
+    unbroken = np.zeros(len(data), bool)
     # Templates on the same channels become neighbours, and so share a group.
     sequence = np.lexsort(bank.channels.T[::-1])
     template_ranges, channel_ranges = thread_ranges(count), thread_ranges(used.size)
@@ -121,6 +124,8 @@ def _scan(data: Floats, live: Bools, bank: Bank, consume: Callable[[_Task], None
 
     def prepare(thread: int) -> None:
         for c in used[slice(*channel_ranges[thread])].tolist():
+            span = live[c, max(0, start - reach) : start + POINT * hop]
+            unbroken[c] = span.size == POINT * hop + reach and span.all()
             blocks.prepare_channel(
                 data[c, start:], live[c, start:], width, c, block, scratch[thread], table, order
             )
@@ -137,6 +142,7 @@ def _scan(data: Floats, live: Bools, bank: Bank, consume: Callable[[_Task], None
                 spectra,
                 table,
                 carried,
+                unbroken,
                 scratch[thread, 0],
                 lane_sums[thread],
             )
@@ -215,42 +221,39 @@ def _copy_sums(task: _Task, out: Floats) -> None:
 
 @fast_kernel
 def _score(
+    task: _Task,
+    template: int,
     line: Floats,
     origin: int,
     live: Bools,
-    channels: Ints,
-    moveouts: Ints,
     min_channels: int,
     scores: Floats,
 ) -> tuple[float, int]:
     """Fill `scores` from a line of sums; return their sum of squares and how many count."""
-    counts = np.zeros(line.size, np.int16)
-    slots = 0
-    for slot in range(channels.size):
-        if channels[slot] >= 0:
-            slots += 1
-            skipped = max(0, -origin)
-            flags, target = (
-                live[channels[slot], origin + skipped + moveouts[slot] :],
-                counts[skipped:],
-            )
-            for i in range(min(flags.size, target.size)):
-                target[i] += flags[i]
-    needed = np.int16(max(1, min(min_channels, slots)))
+    channels, moveouts = task.bank.channels[template], task.bank.moveouts[template]
+    slots, unbroken = 0, True
+    for channel in channels:
+        if channel >= 0:
+            slots, unbroken = slots + 1, unbroken and task.unbroken[channel]
     squares, samples = np.float32(0), np.int32(0)
-    fewest, most = counts[0], counts[0]
-    for i in range(line.size):
-        fewest, most = min(fewest, counts[i]), max(most, counts[i])
-        samples = np.int32(samples + (counts[i] >= needed))
-    if fewest == most and samples:
-        weight = np.float32(1 / np.sqrt(most))
+    if unbroken and slots:
+        weight, samples = np.float32(1) / np.sqrt(np.float32(slots)), np.int32(line.size)
         for i in range(line.size):
             scores[i] = line[i] * weight
     else:
+        counts, skipped = np.zeros(line.size, np.int16), max(0, -origin)
+        for slot in range(channels.size):
+            if channels[slot] >= 0:
+                flags = live[channels[slot], origin + skipped + moveouts[slot] :]
+                target = counts[skipped:]
+                for i in range(min(flags.size, target.size)):
+                    target[i] += flags[i]
+        needed = np.int16(max(1, min(min_channels, slots)))
         for i in range(line.size):
-            scores[i] = (
-                line[i] / np.sqrt(np.float32(counts[i])) if counts[i] >= needed else np.float32(0)
-            )
+            # The same arithmetic as above: which way is taken depends on the other templates.
+            weight = np.float32(1) / np.sqrt(np.float32(counts[i]))
+            scores[i] = line[i] * weight if counts[i] >= needed else np.float32(0)
+            samples = np.int32(samples + (counts[i] >= needed))
     for i in range(line.size):
         squares += scores[i] * scores[i]
     return float(squares), int(samples)
@@ -266,7 +269,6 @@ def _pick_peaks(
     states: Floats,
 ) -> Floats:
     """Return rows of (template, sample, fraction, score), and bring `states` up to date."""
-    bank = task.bank
     found = [0.0][:0]
     for first in range(0, task.templates.size, _GROUP):
         group = task.templates[first : first + _GROUP]
@@ -277,15 +279,7 @@ def _pick_peaks(
             state, scores = states[template], task.lane_sums[_GROUP + 1]
             # The last two scores of the block before come first: a peak needs both neighbours.
             scores[0], scores[1] = state[_BEFORE_LAST], state[_LAST]
-            squares, samples = _score(
-                line,
-                origin,
-                live,
-                bank.channels[template],
-                bank.moveouts[template],
-                min_channels,
-                scores[2:],
-            )
+            squares, samples = _score(task, template, line, origin, live, min_channels, scores[2:])
             state[_BEFORE_LAST], state[_LAST] = scores[line.size], scores[line.size + 1]
             state[_SQUARES] += squares
             state[_SAMPLES] += samples

@@ -1,5 +1,6 @@
 """The passes over the days that stack each family, and the location of the stacks."""
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,9 @@ from mpiapp.io.checkpoints import digest
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.sources import Sources, join_rows, take_rows
 from mpiapp.lfe.stacking import Sums, add_multiplets
+
+# Stacks are large: those that take less time than this are made again rather than written.
+_WORTH_KEEPING_S = 20.0
 
 
 @dataclass
@@ -118,6 +122,7 @@ def _checkpointed_batch(
     saved = job.checkpoints.load(stage, item, key()) if job.ranks.is_root else None
     if job.ranks.broadcast(saved is not None):
         return saved or {}
+    started = time.monotonic()
     sums = _sweep(days, stage, members, count, None)
     if settings.stack_outlier_fraction:
         outliers = _sweep(days, f"{stage} outliers", members, count, sums)
@@ -128,7 +133,7 @@ def _checkpointed_batch(
     result = {"traces": traces, "stacked": sums.counts.max(axis=1)}
     del sums
     result |= _locate(days, traces, final)
-    if job.ranks.is_root:
+    if job.ranks.is_root and time.monotonic() - started > _WORTH_KEEPING_S:
         job.checkpoints.save(stage, item, key(), result)
     return result
 

@@ -37,9 +37,18 @@ _FOUND = (
     ("repeaters", "repeating earthquakes"),
     ("residuals_silent_zones", "silent zones"),
 )
-_FRANK = "Frank et al. (2014), on a systematic search for low-frequency earthquakes in Guerrero, doi:10.1002/2014JB011457"
-_FARGE = "Farge et al. (2020), on the moment-duration scaling of low-frequency earthquakes in Guerrero, doi:10.1029/2019JB019099"
-_MAURY = "Maury et al. (2016), on tremor and very-low-frequency earthquakes in Guerrero, doi:10.1002/2016JB013027"
+_FRANK = (
+    "Frank et al. (2014), on a systematic search for low-frequency earthquakes "
+    "in Guerrero, doi:10.1002/2014JB011457"
+)
+_FARGE = (
+    "Farge et al. (2020), on the moment-duration scaling of low-frequency earthquakes "
+    "in Guerrero, doi:10.1029/2019JB019099"
+)
+_MAURY = (
+    "Maury et al. (2016), on tremor and very-low-frequency earthquakes "
+    "in Guerrero, doi:10.1002/2016JB013027"
+)
 _PLATA = "Plata-Martinez et al. (2021), on shallow slow earthquakes in the Guerrero seismic gap"
 _ROUSSET = "Rousset et al. (2017), on the geodetic matched filter"
 _WORKFLOWS = {

@@ -129,7 +129,13 @@ def test_no_verb_runs_the_named_config_and_status_tells_of_it(scene):
 def test_no_event_gives_empty_tables_and_status_0(scene, tmp_path):
     assert (
         cli(
-            "run", scene.config(), "--out", tmp_path, "--set", "lfe.beam.min_coherence=1"
+            "run",
+            scene.config(),
+            "--out",
+            tmp_path,
+            "--set",
+            "lfe.beam.min_coherence=1",
+            report=True,
         ).returncode
         == 0
     )
@@ -145,6 +151,7 @@ def test_a_folder_of_other_files_is_never_used(scene, tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["my thesis"]
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_full_disk_loses_no_finished_work(scene, tmp_path, monkeypatch):
     mpiapp.run(scene.config(), tmp_path)
     catalogs, results, real = (

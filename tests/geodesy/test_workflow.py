@@ -61,7 +61,16 @@ def move(folder, station, after, east_mm, north_mm):
 def test_planted_events_come_back_alike_on_one_and_three_ranks(scene, tmp_path):
     for ranks in (1, 3):
         out = tmp_path / str(ranks)
-        done = cli("run", scene / "run.toml", "--out", out, "--set", SMALL_TEST, ranks=ranks)
+        done = cli(
+            "run",
+            scene / "run.toml",
+            "--out",
+            out,
+            "--set",
+            SMALL_TEST,
+            ranks=ranks,
+            report=ranks == 1,
+        )
         assert done.returncode == 0, done.stderr
     assert catalog_bytes(tmp_path / "1") == catalog_bytes(tmp_path / "3")
     run = open_run(tmp_path / "1")

@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 import mpiapp
-from mpiapp.lfe import match_pass
+from mpiapp.lfe import match_pass, stack_pass
 from tests.launch import catalog_bytes, cli, command
 from tests.small_network import SmallNetwork, bursts, find_lfes, seconds_of, travel_s
+
+pytestmark = pytest.mark.usefixtures("no_report")
 
 DAY_S = 86_400
 # One rank goes wrong in the middle of the work; the others are waiting for it.
@@ -138,7 +140,9 @@ def same_catalogs(first, second):
     return all(table.equals(second.catalogs[name]) for name, table in first.catalogs.items())
 
 
-def test_only_what_follows_from_a_change_is_done_again(scene, tmp_path, scanned):
+def test_only_what_follows_from_a_change_is_done_again(scene, tmp_path, scanned, monkeypatch):
+    monkeypatch.setattr(stack_pass, "_WORTH_KEEPING_S", 0)
+
     def rerun(templates, *changes):
         config, changes = scene.config(templates), ["lfe.false_detection_days=0", *changes]
         fresh = find_lfes(config, changes)

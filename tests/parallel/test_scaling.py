@@ -72,7 +72,18 @@ def test_bad_options_are_refused_before_any_run(tmp_path, ranks, launcher, cause
 def test_a_sweep_runs_each_count_on_its_share_of_the_data(tmp_path):
     config = write_inputs(tmp_path / "demo", ["lfe"])
     hour = "data.end=2005-03-19T21:00:00"
-    result = cli("scaling", config, "--ranks", "1,2", "--set", hour, "--out", tmp_path / "sweep")
+    result = cli(
+        "scaling",
+        config,
+        "--ranks",
+        "1,2",
+        "--set",
+        hour,
+        "--set",
+        "report=false",
+        "--out",
+        tmp_path / "sweep",
+    )
     assert result.returncode == 0, result.stderr
     table = pd.read_csv(tmp_path / "sweep" / "scaling.csv", keep_default_na=False)
     assert table[["kind", "ranks", "threads", "data_hours", "same_catalogs"]].values.tolist() == [

@@ -6,6 +6,8 @@ import mpiapp
 from mpiapp.earth import mechanism
 from tests import launch
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 REFERENCE = mechanism.double_couple(233, 66, -6)
 
 

@@ -11,6 +11,8 @@ from mpiapp.vlf import figures
 from mpiapp.vlf.inputs import read_tremors
 from tests.vlf import archive
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 # The network moved so that it straddles 180 degrees.
 STATIONS = archive.STATIONS.assign(longitude=lambda table: table["longitude"] + 279.5)
 EVENTS = archive.sources([1500, 2500], longitude=179.9, magnitude=[3.8, 3.5], event=["$a$", "b"])

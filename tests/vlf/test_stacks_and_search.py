@@ -27,6 +27,8 @@ SINGLES = archive.sources(
     magnitude=[3.2, 3.3, 3.4, 3.2],
     rake=[90, 105, 75, 90],
 )
+
+pytestmark = pytest.mark.usefixtures("no_report")
 LOOKALIKE = archive.sources([168_000], magnitude=3.3)
 
 
