@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -63,6 +64,16 @@ def test_each_catalog_has_rows_and_its_promised_columns(run, name):
     row = dict(zip(header.split(","), first.split(","), strict=False))
     assert set(CONTRACT[name].split()) <= set(row)
     assert re.fullmatch(r"\d{4}-\d\d-\d\dT[\d:.]+Z", row.get("time", "2005-01-01T0Z"))
+
+
+def test_every_figure_is_a_png_and_a_pdf(run):
+    names = {
+        kind: {path.stem for path in run.folder.glob(f"figures/*.{kind}")}
+        for kind in ("png", "pdf")
+    }
+    assert names["png"] == names["pdf"]
+    counts = Counter(name.split("_")[0] for name in names["png"])
+    assert [counts[name] for name in ("lfe", "source", "geodesy", "residuals")] == [3, 7, 9, 4]
 
 
 def test_only_one_workflow_runs_again_and_the_others_stay(run):

@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 
 from mpiapp.errors import InputError
+from mpiapp.io.run_folder import is_run_folder
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +62,12 @@ def find_files(pattern: Path, key: str) -> list[Path]:
                 subfolders.clear()
                 continue
             visited.add(real)
-            subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+            # A run folder inside an archive holds exports, which must not pass for data.
+            subfolders[:] = sorted(
+                name
+                for name in subfolders
+                if not name.startswith(".") and not is_run_folder(Path(folder, name))
+            )
             files.update(Path(folder, name) for name in names if not name.startswith("."))
     if not files:
         raise InputError(f"{key}: no file at {pattern}")

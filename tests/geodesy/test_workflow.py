@@ -69,7 +69,6 @@ def test_planted_events_come_back_alike_on_one_and_three_ranks(scene, tmp_path):
             "--set",
             SMALL_TEST,
             ranks=ranks,
-            report=ranks == 1,
         )
         assert done.returncode == 0, done.stderr
     assert catalog_bytes(tmp_path / "1") == catalog_bytes(tmp_path / "3")
@@ -77,7 +76,6 @@ def test_planted_events_come_back_alike_on_one_and_three_ranks(scene, tmp_path):
     assert_recovered(kept_of(run))
     resolution = run.catalogs["slow_slip_resolution"]
     assert resolution["magnitude_error"].max() < 0.1 and resolution["time_error_days"].max() < 3
-    assert len(list((tmp_path / "1" / "figures").glob("geodesy_*.png"))) == 9
     middle = run.tables["geodesy_stations"]["station"] == "GS09"
     assert run.arrays["geodesy_slip_direction"][middle][0] == pytest.approx([-0.34, -0.94], abs=0.1)
 

@@ -9,6 +9,7 @@ from obspy.core import inventory
 from scipy import signal
 
 from mpiapp import InputError
+from mpiapp.io import run_folder
 from mpiapp.io.traces import Processing
 from tests.small_network import MIDNIGHT, SITES, SmallNetwork, job_of
 
@@ -115,6 +116,8 @@ def test_bad_files_are_skipped_and_named(scene):
     (data / "stream.pkl").write_bytes(pickle.dumps(Stream([scene.trace("S4", "Z")]), 2))
     scene.trace("S5", "Z").write(str(data / "cut.mseed"), "MSEED")
     (data / "cut.mseed").write_bytes((data / "cut.mseed").read_bytes()[:100_001])
+    with run_folder.claim(data / "runs"):
+        scene.trace("S2", "Z").write(str(data / "runs" / "stack.mseed"), "MSEED")
     network, record = read(scene, [])
     assert list(network.stations["station"]) == ["S1", "S5"]
     assert error(scene, record.data[0, 0]) < 0.005

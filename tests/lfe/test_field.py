@@ -12,6 +12,8 @@ from mpiapp.io.dates import to_ns
 from tests.launch import field_config
 from tests.small_network import MIDNIGHT, find_lfes, seconds_of
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 
 def test_iceland_events_are_found_blind(field_data, tmp_path):
     run = mpiapp.run(field_config("lfe", "iceland-dike", field_data, tmp_path), tmp_path / "out")

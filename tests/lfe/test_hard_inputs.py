@@ -118,10 +118,12 @@ def test_amplitudes_follow_the_planted_sizes(tmp_path):
     assert 0.5 < amplitude[0] / (50 * NOISE) < 1.9
 
 
-def test_pure_noise_yields_no_family(tmp_path):
+@pytest.mark.parametrize("iterations", [1, 2])
+def test_pure_noise_yields_no_family(tmp_path, iterations):
     scene = SmallNetwork(tmp_path, 0, 6 * 3600, rate_hz=10)
     outcome = find_lfes(
-        scene.write().config(), ["lfe.beam.max_templates=300", "lfe.beam.min_coherence=0.2"]
+        scene.write().config(lfe=f"iterations = {iterations}"),
+        ["lfe.beam.max_templates=300", "lfe.beam.min_coherence=0.2"],
     )
     families = outcome.catalogs["lfe_families"]
     assert len(families) == 300

@@ -16,7 +16,7 @@ from tests.small_network import SmallNetwork, bursts, find_lfes, seconds_of, tra
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
-DAY_S = 86_400
+LATER_MIDNIGHT_S = 2 * 86_400
 # One rank goes wrong in the middle of the work; the others are waiting for it.
 FAILING = """
 import os
@@ -30,12 +30,12 @@ main()
 
 @pytest.fixture(scope="module")
 def scene(tmp_path_factory):
-    """Three days' pieces, with events at 23:59:57, at midnight and in the last whole window."""
-    last_s = DAY_S + 700 - 2 - 8.2 - max(travel_s("A", f"S{n}") for n in range(1, 6))
-    edges = [(-3.0, "A", 2), (DAY_S, "B", 2), (last_s, "A", 2)]
-    events = [*bursts(-700, 7), *bursts(40, 7), *bursts(DAY_S - 700, 7), *edges]
+    """Pieces of four days, with events at 23:59:57, at midnight and in the last whole window."""
+    last_s = LATER_MIDNIGHT_S + 700 - 2 - 8.2 - max(travel_s("A", f"S{n}") for n in range(1, 6))
+    edges = [(-3.0, "A", 2), (LATER_MIDNIGHT_S, "B", 2), (last_s, "A", 2)]
+    events = [*bursts(-700, 7), *bursts(40, 7), *bursts(LATER_MIDNIGHT_S - 700, 7), *edges]
     made = SmallNetwork(tmp_path_factory.mktemp("ranks"), events=events, rate_hz=10)
-    for middle_s in (0, DAY_S):
+    for middle_s in (0, LATER_MIDNIGHT_S):
         made.start_s, made.end_s = middle_s - 750, middle_s + 700
         made.write()
     return made
@@ -151,13 +151,13 @@ def test_only_what_follows_from_a_change_is_done_again(scene, tmp_path, scanned,
         return list(scanned)
 
     assert rerun([0], "data.end=2020-03-01") == [1]
-    assert rerun([0]) == [1, 1]
+    assert rerun([0]) == [1, 1, 1]
     assert (
         rerun([0], "lfe.threshold=7", "lfe.select_families=true", "lfe.selection.min_detections=3")
         == []
     )
-    assert rerun([0, 1]) == [1, 1, 1]
-    assert rerun([0, 1], "lfe.threshold=4") == [2, 2, 2]
+    assert rerun([0, 1]) == [1] * 4
+    assert rerun([0, 1], "lfe.threshold=4") == [2] * 4
 
 
 def test_a_changed_input_or_a_damaged_checkpoint_is_noticed(tmp_path):

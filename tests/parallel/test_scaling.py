@@ -4,8 +4,8 @@ import pytest
 from mpiapp.cli import scaling
 from mpiapp.cli.scaling_table import Timing, scaling_table, tabulate_folder, write_timing
 from mpiapp.errors import InputError
-from mpiapp.synthetic.demo import write_inputs
 from tests.launch import cli
+from tests.small_network import SmallNetwork, bursts
 
 
 def timing(kind, ranks, seconds, hours=48, **changes):
@@ -70,8 +70,8 @@ def test_bad_options_are_refused_before_any_run(tmp_path, ranks, launcher, cause
 
 
 def test_a_sweep_runs_each_count_on_its_share_of_the_data(tmp_path):
-    config = write_inputs(tmp_path / "demo", ["lfe"])
-    hour = "data.end=2005-03-19T21:00:00"
+    config = SmallNetwork(tmp_path, 0, 4000, bursts(100, 40)).write().config()
+    hour = "data.end=2020-03-01T01:00:00"
     result = cli(
         "scaling",
         config,
@@ -93,5 +93,5 @@ def test_a_sweep_runs_each_count_on_its_share_of_the_data(tmp_path):
         ["weak", 2, 1, 1.0, ""],
     ]
     times = pd.read_csv(tmp_path / "sweep" / "weak-1" / "catalogs" / "lfe_detections.csv")["time"]
-    assert "2005-03-19T20:00" < times.max() < "2005-03-19T20:30"
+    assert "2020-03-01T00:20" < times.max() < "2020-03-01T00:30"
     assert (tmp_path / "sweep" / "scaling.png").read_bytes().startswith(b"\x89PNG")

@@ -85,11 +85,10 @@ def inputs(tmp_path_factory):
 
 def test_the_demo_on_one_rank_and_on_two(inputs, tmp_path):
     for ranks in (1, 2):
-        done = cli("run", inputs, "--out", tmp_path / str(ranks), ranks=ranks, report=ranks == 1)
+        done = cli("run", inputs, "--out", tmp_path / str(ranks), ranks=ranks)
         assert done.returncode == 0, done.stderr
     assert catalog_bytes(tmp_path / "1") == catalog_bytes(tmp_path / "2")
     assert demo.compare(open_run(tmp_path / "1"))["residuals"][-1].recovered == "30-50"
-    assert len(list((tmp_path / "1" / "figures").glob("residuals_*.png"))) == 4
 
 
 def test_the_runs_events_are_sampled_and_counted_once(inputs, tmp_path):

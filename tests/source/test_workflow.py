@@ -205,7 +205,6 @@ def test_the_catalogs_are_the_same_on_one_rank_and_two(config, tmp_path):
     assert around_midnight["time"].dt.day.nunique() == 2
     around_midnight.to_csv(config.parent / "detections.csv", index=False)
     pipeline.run(config, tmp_path / "1")
-    done = cli("run", config, "--out", tmp_path / "2", ranks=2, report=True)
+    done = cli("run", config, "--out", tmp_path / "2", ranks=2)
     assert done.returncode == 0, done.stderr
     assert catalog_bytes(tmp_path / "1") == catalog_bytes(tmp_path / "2")
-    assert (tmp_path / "2" / "figures" / "source_bias.png").exists()

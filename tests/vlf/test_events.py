@@ -75,7 +75,7 @@ def test_no_recorded_event_gives_a_valid_catalog(config, tmp_path, rows):
         ("vlf.tremors=events.csv", "not both"),
         ("vlf.events=absent.xml", "absent.xml"),
         ("vlf.search.teleseisms=model.csv", "model.csv: no column"),
-        ("vlf={}", r"needs the section \[tremor\]"),
+        ("vlf={}", r"needs \[tremor\]"),
     ],
 )
 def test_a_wrong_setting_is_named(config, tmp_path, override, message):

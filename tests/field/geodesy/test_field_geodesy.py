@@ -1,12 +1,14 @@
 """The five known slow slip events of northern Cascadia, and the paper's test on its own fault."""
 
 import pandas as pd
+import pytest
 
 import mpiapp
 from mpiapp.earth.geometry import distance_km
 from tests.launch import field_config
 
 
+@pytest.mark.usefixtures("no_report")
 def test_cascadias_known_events_are_kept_with_default_thresholds(field_data, tmp_path):
     run = mpiapp.run(
         field_config("geodesy", "cascadia-gnss", field_data, tmp_path), tmp_path / "run"
