@@ -2,7 +2,7 @@
 
 import json
 import os
-import resource
+import re
 import sys
 import time
 from collections import Counter
@@ -34,7 +34,10 @@ def report(ranks, folder):
     figures["catalog_at"] = time.time()
     real_report(ranks, folder)
     figures["report_s"] = time.time() - figures["catalog_at"]
-    figures["peak_gib"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    # getrusage would count the memory of the process that started this one.
+    figures["peak_gib"] = (
+        int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
+    )
     Path(folder, f"timing-{world().rank}.json").write_text(json.dumps(figures))
 
 

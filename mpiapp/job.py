@@ -123,7 +123,9 @@ class Job:
         ).min()
         if nearest > _FARTHEST_STATION_KM:
             raise SharedInputError(
-                f"{what} lies {nearest:,.0f} km from the nearest station: "
+                f"{what} lies {nearest:,.0f} km from the nearest station (one is at latitude "
+                f"{stations['latitude'].iloc[0]:.2f}, longitude "
+                f"{stations['longitude'].iloc[0]:.2f}): "
                 "are latitude and longitude swapped, or is a sign wrong?"
             )
 
