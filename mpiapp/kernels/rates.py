@@ -15,9 +15,9 @@ class Rates:
 
     read_ns: float = 15.0
     """To decode, resample and filter one raw sample."""
-    beam_ns: float = 8000.0
+    beam_ns: float = 9000.0
     """To scan one sample of noise on a grid of BEAM_NODES with BEAM_TRACES."""
-    match_ns: float = 0.6
+    match_ns: float = 0.7
     """For one template, channel and sample."""
     source: str = "typical rates; `mpiapp bench` measures this machine's"
 
