@@ -13,7 +13,7 @@ wheel/bin/pip install --quiet dist/mpiapp-*.whl
 wheel/bin/mpiapp demo --out from-wheel
 
 "${PYTHON:-python3}" -m venv git
-git/bin/pip install --quiet "mpiapp[mpich] @ git+file://$checkout"
+git/bin/pip install --quiet "git+file://$checkout" mpich
 git/bin/mpiexec -n 2 git/bin/mpiapp demo --out from-git
 
 diff -r from-wheel/catalogs from-git/catalogs
