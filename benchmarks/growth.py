@@ -61,7 +61,8 @@ def select(families, stacks, detections):
         selection.Ledger.of([f"F{n}" for n in families.number]),
         (LfeSettings(), Clock(10.0)),
     )
-    selection.screen(ledger, families, detections, *rules, "")
+    counts, short = selection.tally(ledger, families, detections, *rules)
+    selection.screen(ledger, families, counts, short, rules[0], "")
     detections = selection.drop_foreign(ledger, families, detections, *rules, "")
     assert ledger.kept(families).all()
     remains, _, detections = selection.merge(ledger, families, stacks, 200, detections, *rules, "")

@@ -9,6 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
+from mpiapp.earth.geometry import east_of
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart; one for each kind of event.
 COLORS = {
     "lfe": "#0072B2",
@@ -55,11 +57,6 @@ def new_figure(
 def plain(text: object) -> str:
     """Return a user's name for something, safe from Matplotlib's reading of $...$ as math."""
     return str(text).replace("$", r"\$")
-
-
-def east_of(longitude: Any, reference: float) -> Any:
-    """Return longitudes within 180 degrees of `reference`, so a map can cross the date line."""
-    return (np.asarray(longitude, float) - reference + 180) % 360 - 180 + reference
 
 
 def map_axes(

@@ -12,8 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from mpiapp.activity.distributions import BOX_COLUMNS, boxes
 from mpiapp.activity.settings import WHOLE_REGION
 from mpiapp.arrays import Floats
+from mpiapp.earth.geometry import east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, east_of, map_axes, new_figure, plain, time_axis
+from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain, time_axis
 
 _MOST_POINTS = 20_000
 _MOST_PANELS = 6

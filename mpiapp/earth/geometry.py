@@ -20,6 +20,11 @@ def wrap_longitude(longitude: Any) -> Floats:
     return np.where(np.abs(longitude) <= 180, longitude, (longitude + 180) % 360 - 180)
 
 
+def east_of(longitude: Any, reference: float) -> Floats:
+    """Return longitudes within 180 degrees of `reference`, unbroken across the date line."""
+    return (np.asarray(longitude, float) - reference + 180) % 360 - 180 + reference
+
+
 def geodesic(lat1: Any, lon1: Any, lat2: Any, lon2: Any) -> tuple[Floats, Floats, Floats]:
     """Return km, azimuth at point 1 and back azimuth at point 2 (degrees). Broadcasts."""
     points = np.broadcast_arrays(*(np.asarray(x, float) for x in (lon1, lat1, lon2, lat2)))

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.collections import PolyCollection
 
-from mpiapp.earth.geometry import KM_PER_DEGREE
+from mpiapp.earth.geometry import KM_PER_DEGREE, east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, east_of, map_axes, new_figure, time_axis
+from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, time_axis
 
 _MOST_POINTS = 20_000
 _MOST_ERROR_BARS = 300

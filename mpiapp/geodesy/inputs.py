@@ -9,7 +9,7 @@ import pandas as pd
 
 from mpiapp.arrays import Arrays, Floats
 from mpiapp.earth import static
-from mpiapp.earth.geometry import KM_PER_DEGREE, LocalFrame, distance_km
+from mpiapp.earth.geometry import KM_PER_DEGREE, LocalFrame, distance_km, east_of
 from mpiapp.earth.layers import Layers
 from mpiapp.errors import InputError
 from mpiapp.geodesy import cleaning
@@ -312,7 +312,7 @@ def _fault(settings: GeodesySettings, stations: pd.DataFrame) -> Fault:
 def _grid_fault(path: Path, settings: GeodesySettings, stations: pd.DataFrame) -> Fault:
     latitude, longitude = stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
     middle = LocalFrame.around(latitude, longitude).longitude
-    east = (longitude - middle + 180) % 360 - 180 + middle
+    east = east_of(longitude, middle)
     margin = (settings.reach_km + settings.patch_km) / KM_PER_DEGREE
     wide = min(margin / np.cos(np.radians(min(np.abs(latitude).max() + margin, 89))), 90)
     region = (

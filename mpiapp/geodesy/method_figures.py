@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lombscargle
 
+from mpiapp.earth.geometry import east_of
 from mpiapp.geodesy.correlation import (
     match_template,
     slip_history,
@@ -17,7 +18,7 @@ from mpiapp.geodesy.noise import RECORD_DAYS, draw_noise, power_density
 from mpiapp.geodesy.stack import weighted_stack
 from mpiapp.io.dates import DAY_NS
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, east_of, map_axes, new_figure, plain
+from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain
 
 _ERRORS = {
     "location_error_km": "Location (km)",

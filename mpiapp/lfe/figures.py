@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpiapp.earth.geometry import east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, east_of, map_axes, new_figure, plain, time_axis
+from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain, time_axis
 
 _MOST_STATIONS_SHOWN = 15
 

@@ -87,13 +87,12 @@ def tally(
 def screen(
     ledger: Ledger,
     sources: Sources,
-    detections: Arrays,
+    counts: Ints,
+    short: Ints,
     settings: LfeSettings,
-    clock: Clock,
     label: str,
 ) -> None:
-    """Reject the families that do not repeat often enough, or not in bursts."""
-    counts, short = tally(ledger, sources, detections, settings, clock)
+    """Reject the families whose `tally` shows too few repeats, or none in bursts."""
     rules = settings.selection
     ledger.reject(
         sources, counts < rules.min_detections, "too few detections", f"enough detections{label}"

@@ -81,9 +81,9 @@ def _iterate(
     if is_root:
         detections["family"] = detections["template"]
         detections["stations"] = templates.stations.astype(np.int32)[detections["template"]]
-        selection.tally(ledger, sources, detections, settings, study.clock)
+        counts, short = selection.tally(ledger, sources, detections, settings, study.clock)
     if is_root and settings.select_families:
-        selection.screen(ledger, sources, detections, settings, study.clock, label)
+        selection.screen(ledger, sources, counts, short, settings, label)
         detections = selection.drop_foreign(
             ledger, sources, detections, settings, study.clock, label
         )

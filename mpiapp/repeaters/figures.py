@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
+from mpiapp.earth.geometry import east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, east_of, map_axes, new_figure, plain, time_axis
+from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain, time_axis
 
 _MOST_POINTS = 20_000
 

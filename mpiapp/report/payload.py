@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.arrays import Floats
-from mpiapp.earth.geometry import LocalFrame
+from mpiapp.earth.geometry import LocalFrame, east_of
 from mpiapp.io.dates import DAY_NS, to_ns
 from mpiapp.io.located import kept
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, east_of
+from mpiapp.plotting import COLORS
 
 _MOST_POINTS = 20_000
 _MOST_TIMES = 2_500_000

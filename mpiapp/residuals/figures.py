@@ -8,8 +8,9 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from mpiapp.arrays import Floats
+from mpiapp.earth.geometry import east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, east_of, map_axes, new_figure
+from mpiapp.plotting import COLORS, Plate, map_axes, new_figure
 from mpiapp.residuals.events import KINDS
 from mpiapp.residuals.settings import UNITS
 

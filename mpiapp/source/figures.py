@@ -8,8 +8,9 @@ import pandas as pd
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.special import ndtr
 
+from mpiapp.earth.geometry import east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, east_of, map_axes, new_figure, plain, time_axis
+from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain, time_axis
 from mpiapp.source.moment_frequency import share_at_least
 from mpiapp.source.parameters import ESTIMATORS
 from mpiapp.source.scaling import SELF_SIMILAR_ABOVE

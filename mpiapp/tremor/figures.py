@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from mpiapp.earth.geometry import LocalFrame
+from mpiapp.earth.geometry import LocalFrame, east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, east_of, map_axes, new_figure, time_axis
+from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, time_axis
 from mpiapp.tremor.sheets import review_sheets
 
 _MOST_POINTS = 20_000

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.arrays import Floats
-from mpiapp.earth.geometry import LocalFrame
+from mpiapp.earth.geometry import LocalFrame, east_of
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.traveltimes import TravelTimes
 from mpiapp.earth.velocity import VelocityModel
@@ -112,7 +112,7 @@ def search_grid(
             np.array([east.min() - margin, east.max() + margin] * 2),
             np.repeat([north.min() - margin, north.max() + margin], 2),
         )
-        longitude = (longitude - frame.longitude + 180) % 360 - 180 + frame.longitude
+        longitude = east_of(longitude, frame.longitude)
         top_km = float(stations["depth_km"].max())
         region = Grid(latitude, longitude, top_km + np.array([0, min(aperture_km, _DEEPEST_KM)]))
     corners = np.array([[axis.min(), axis.max()] for axis in (region.latitude, region.longitude)])

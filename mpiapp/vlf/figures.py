@@ -8,9 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mpiapp.arrays import Floats
+from mpiapp.earth.geometry import east_of
 from mpiapp.earth.mechanism import ELEMENTS, fault_vectors
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, east_of, map_axes, new_figure, plain
+from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain
 from mpiapp.vlf.beachball import draw_balls, draw_large_ball
 
 _COLOR = COLORS["vlf"]
