@@ -9,12 +9,12 @@ import pandas as pd
 
 from benchmarks.harness import best_time_s, hardware, run_mpiapp, verdict
 from mpiapp import open_run
+from mpiapp.base.settings import ParallelSettings
 from mpiapp.earth.geometry import LocalFrame
 from mpiapp.earth.static import half_space_offsets
 from mpiapp.geodesy.correlation import match_template, scan, slip_history, station_weights
 from mpiapp.geodesy.fault import from_planes
 from mpiapp.geodesy.settings import Plane
-from mpiapp.settings import ParallelSettings
 from mpiapp.synthetic.geodesy import flat_slip_mm
 
 DAYS, EVENT_DAY = 3653, 2000

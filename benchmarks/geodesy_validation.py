@@ -20,9 +20,9 @@ from mpiapp.geodesy.fault import from_planes
 from mpiapp.geodesy.inputs import Record
 from mpiapp.geodesy.location import Sources
 from mpiapp.geodesy.settings import GeodesySettings, Plane
-from mpiapp.job import Job
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.synthetic.geodesy import background_mm
+from mpiapp.workflow.job import Job
 
 STATIONS, DAYS = 16, 1461
 PLANE = Plane(latitude=17.3, longitude=-99.7, depth_km=25, strike=285, dip=10, patches=(20, 12))

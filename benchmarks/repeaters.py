@@ -13,7 +13,6 @@ import pandas as pd
 
 from benchmarks.harness import hardware, verdict
 from mpiapp.io.dates import from_ns
-from mpiapp.job import Job
 from mpiapp.kernels.threads import set_threads
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.repeaters import search
@@ -21,6 +20,7 @@ from mpiapp.repeaters.pairs import Comparer
 from mpiapp.repeaters.settings import RepeatersSettings
 from mpiapp.repeaters.windows import Layout, prepare
 from mpiapp.signal.filters import butterworth
+from mpiapp.workflow.job import Job
 
 LAYOUT = Layout((1.0, 8.0), 25.0, 4.0)
 STATIONS = 2

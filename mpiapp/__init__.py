@@ -3,12 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mpiapp.base import old_names
+
 __version__ = "0.1.1"
 __all__ = ["Beamformer", "Config", "InputError", "correlate", "load_config", "open_run", "run"]
 
+old_names.serve()
+
 if TYPE_CHECKING:
+    from mpiapp.base.errors import InputError
     from mpiapp.config import Config, load_config
-    from mpiapp.errors import InputError
     from mpiapp.io.results import open_run
     from mpiapp.kernels.beam import Beamformer
     from mpiapp.kernels.matched_filter import correlate
@@ -18,7 +22,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Beamformer": "kernels.beam",
     "Config": "config",
-    "InputError": "errors",
+    "InputError": "base.errors",
     "correlate": "kernels.matched_filter",
     "load_config": "config",
     "open_run": "io.results",
@@ -28,5 +32,5 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        raise AttributeError(f"module 'mpiapp' has no attribute {name!r}")
+        return old_names.old_attribute(__name__, name)
     return getattr(import_module(f"mpiapp.{_HOMES[name]}"), name)

@@ -10,14 +10,20 @@ import tomli_w
 from pydantic import NonNegativeInt, ValidationError
 
 from mpiapp.activity.settings import ActivitySettings
+from mpiapp.base.errors import InputError
+from mpiapp.base.settings import (
+    DataSettings,
+    DownloadSettings,
+    GridSettings,
+    ParallelSettings,
+    Section,
+)
 from mpiapp.earthquakes.settings import EarthquakesSettings
-from mpiapp.errors import InputError
 from mpiapp.geodesy.settings import GeodesySettings
 from mpiapp.io.text import read_text
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.repeaters.settings import RepeatersSettings
 from mpiapp.residuals.settings import ResidualsSettings
-from mpiapp.settings import DataSettings, DownloadSettings, GridSettings, ParallelSettings, Section
 from mpiapp.source.settings import SourceSettings
 from mpiapp.tremor.settings import TremorSettings
 from mpiapp.vlf.settings import VlfSettings

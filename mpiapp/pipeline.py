@@ -12,9 +12,9 @@ import tomli_w
 from threadpoolctl import threadpool_limits
 
 from mpiapp import __version__
-from mpiapp.carry_over import reconcile
+from mpiapp.base.errors import Stopped
+from mpiapp.base.messages import listing
 from mpiapp.config import Config, load_config
-from mpiapp.errors import Stopped
 from mpiapp.io import run_folder
 from mpiapp.io.atomic import write_text
 from mpiapp.io.hdf5 import write_results
@@ -23,12 +23,12 @@ from mpiapp.io.remarks import remarks_made
 from mpiapp.io.results import Run, lay_out, open_run
 from mpiapp.io.run_folder import RESULTS_NAME
 from mpiapp.io.tables import write_csv
-from mpiapp.job import Job
 from mpiapp.kernels import threads
-from mpiapp.messages import listing
 from mpiapp.parallel import resources
 from mpiapp.parallel.failure import abort_on_error
 from mpiapp.parallel.ranks import Ranks, SharedInputError, world
+from mpiapp.workflow.carry_over import reconcile
+from mpiapp.workflow.job import Job
 
 log = logging.getLogger(__name__)
 

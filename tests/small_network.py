@@ -12,8 +12,8 @@ from obspy.geodetics import gps2dist_azimuth
 
 from mpiapp import load_config
 from mpiapp.io.dates import to_ns
-from mpiapp.job import Job
 from mpiapp.parallel.ranks import Ranks
+from mpiapp.workflow.job import Job
 from tests.launch import run_stage
 
 MIDNIGHT = UTCDateTime("2020-03-01")

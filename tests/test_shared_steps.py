@@ -5,10 +5,10 @@ import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpiapp.arrays import ranges
+from mpiapp.base.arrays import ranges
+from mpiapp.base.verdicts import Sieve, is_kept
 from mpiapp.io.remarks import as_problems, filled_gap, reading_notes
 from mpiapp.parallel.ranks import undeal
-from mpiapp.verdicts import Sieve, is_kept
 
 
 @given(st.lists(st.tuples(st.integers(-9, 2**40), st.integers(0, 5))))

@@ -11,7 +11,7 @@ from mpiapp.activity import timing
 from mpiapp.activity.distributions import boxes
 from mpiapp.activity.groups import pairs_together
 from mpiapp.activity.settings import WHOLE_REGION, ActivitySettings
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.io.dates import DAY_NS, from_ns
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 
 BOX_COLUMNS = ["count", "low", "q25", "median", "q75", "high", "outliers"]
 

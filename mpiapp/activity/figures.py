@@ -11,11 +11,19 @@ from matplotlib.ticker import MaxNLocator
 
 from mpiapp.activity.distributions import BOX_COLUMNS, boxes
 from mpiapp.activity.settings import WHOLE_REGION
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.earth.geometry import KM_PER_DEGREE, east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, MOST_POINTS, Plate, map_axes, new_figure, plain, time_axis
-from mpiapp.verdicts import is_kept, kept_rows
+from mpiapp.workflow.plotting import (
+    COLORS,
+    MOST_POINTS,
+    Plate,
+    map_axes,
+    new_figure,
+    plain,
+    time_axis,
+)
 
 _MOST_PANELS = 6
 _ZONE_COLORS = ("#F0E442", "#D55E00", "#009E73", "#CC79A7", "#56B4E9")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from mpiapp.arrays import Ints
+from mpiapp.base.arrays import Ints
 
 
 def redundant_groups(redundancy: csr_array, threshold: float) -> Ints:

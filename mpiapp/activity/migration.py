@@ -12,11 +12,11 @@ from scipy.ndimage import convolve1d
 
 from mpiapp.activity.settings import MigrationSettings
 from mpiapp.activity.streaks import UNITS_PER_NAT, find_streaks
-from mpiapp.arrays import Floats, Ints
-from mpiapp.errors import InputError
+from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.errors import InputError
+from mpiapp.base.verdicts import KEPT, is_kept
 from mpiapp.kernels.threads import thread_map
 from mpiapp.signal.coincidence import grouped_order
-from mpiapp.verdicts import KEPT, is_kept
 
 COLUMNS = {
     "start_ns": np.int64,

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from mpiapp.settings import Band, ConfigPath, PositiveShare, Range, Section
+from mpiapp.base.settings import Band, ConfigPath, PositiveShare, Range, Section
 
 WHOLE_REGION = "all"
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.spatial import KDTree
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 
 
 def long_axis_deg(east_km: Floats, north_km: Floats, depth_km: Floats) -> float:

@@ -9,16 +9,16 @@ from mpiapp.activity.distributions import log_histogram
 from mpiapp.activity.groups import redundant_groups
 from mpiapp.activity.migration import find_migrations
 from mpiapp.activity.settings import WHOLE_REGION, ActivitySettings
-from mpiapp.arrays import Ints
-from mpiapp.errors import InputError
+from mpiapp.base.arrays import Ints
+from mpiapp.base.errors import InputError
+from mpiapp.base.messages import as_warnings
+from mpiapp.base.verdicts import is_kept
 from mpiapp.io.dates import DAY_NS, from_ns, iso, to_ns
 from mpiapp.io.lfe_catalog import load_lfe_catalog, read_families
 from mpiapp.io.outcome import Outcome
 from mpiapp.io.trench import read_trench
-from mpiapp.job import Job
-from mpiapp.messages import as_warnings
 from mpiapp.signal.coincidence import redundancy
-from mpiapp.verdicts import is_kept
+from mpiapp.workflow.job import Job
 
 _FEWEST_EPISODE_WINDOWS = 5
 _MOST_EPISODE_WINDOWS = 5_000_000

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.compile import kernel
 
 UNITS_PER_NAT = 16

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, Floats, Ints
+from mpiapp.base.arrays import Arrays, Floats, Ints
 from mpiapp.signal.coincidence import grouped_order
 from mpiapp.signal.runs import true_runs
 

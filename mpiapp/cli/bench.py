@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
+from mpiapp.base.settings import DataSettings
 from mpiapp.io.atomic import write_text
 from mpiapp.io.traces import Processing
-from mpiapp.job import Job
 from mpiapp.kernels import rates, threads
 from mpiapp.kernels.bank import Bank, live_windows
 from mpiapp.kernels.beam import Beamformer
 from mpiapp.kernels.matched_filter import find_peaks
 from mpiapp.kernels.simd import LANES
 from mpiapp.parallel.ranks import Ranks
-from mpiapp.settings import DataSettings
 from mpiapp.synthetic import paper
+from mpiapp.workflow.job import Job
 
 
 def bench() -> None:

@@ -4,10 +4,10 @@ from importlib import import_module
 from pathlib import Path
 
 from mpiapp import pipeline
+from mpiapp.base.messages import as_warnings
 from mpiapp.config import load_config
 from mpiapp.io.dates import iso
 from mpiapp.io.network import Network
-from mpiapp.messages import as_warnings
 from mpiapp.parallel.ranks import world
 
 _STRIP_WIDTH = 60

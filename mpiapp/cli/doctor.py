@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from mpiapp import __version__
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io.hdf5 import mpi_io_obstacle, write_results
 from mpiapp.kernels.threads import threads_from_environment, usable_cores
 from mpiapp.parallel import launcher, resources

@@ -17,9 +17,9 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from mpiapp import pipeline
+from mpiapp.base.errors import InputError
 from mpiapp.cli.scaling_table import TIMING_NAME, Timing, read_timing, tabulate, write_timing
 from mpiapp.config import Config, load_config
-from mpiapp.errors import InputError
 from mpiapp.io import run_folder
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.dates import from_ns

@@ -10,10 +10,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from pydantic import BaseModel, PositiveFloat, PositiveInt, ValidationError
 
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io.atomic import atomic_path, write_text
 from mpiapp.io.tables import write_csv
-from mpiapp.plotting import COLORS, STYLE, new_figure
+from mpiapp.workflow.plotting import COLORS, STYLE, new_figure
 
 log = logging.getLogger(__name__)
 

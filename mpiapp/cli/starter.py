@@ -10,10 +10,10 @@ from typing import Any, get_origin
 from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
+from mpiapp.base.errors import InputError
+from mpiapp.base.settings import Section
 from mpiapp.config import Config, section_type
-from mpiapp.errors import InputError
 from mpiapp.io.atomic import write_text
-from mpiapp.settings import Section
 
 # Written uncommented: the least that the main job needs.
 _TO_EDIT = {

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io import run_folder
 from mpiapp.io.run_folder import RESULTS_NAME
 

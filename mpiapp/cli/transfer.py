@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
+from mpiapp.base.errors import InputError
 from mpiapp.config import load_config
-from mpiapp.errors import InputError
 from mpiapp.io.download import ServiceError, download
 from mpiapp.io.exports import FORMATS
 from mpiapp.io.results import open_run

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyproj import Geod
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 EARTH_RADIUS_KM = 6371.0
 KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180

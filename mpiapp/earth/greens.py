@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.errors import InputError
 from mpiapp.earth.layers import Layers, run_grt
 from mpiapp.earth.mechanism import as_matrix
-from mpiapp.errors import InputError
 from mpiapp.kernels.threads import thread_count
 
 FUNDAMENTALS = ("EXZ", "EXR", "DDZ", "DDR", "DSZ", "DSR", "DST", "SSZ", "SSR", "SST")

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.settings import GridSettings, axis_length
 from mpiapp.earth.geometry import wrap_longitude
-from mpiapp.settings import GridSettings, axis_length
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.errors import InputError
 from mpiapp.earth.velocity import VelocityModel
-from mpiapp.errors import InputError
 
 DEFAULT_QS = 300.0
 QP_OVER_QS = 2.0

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 ELEMENTS = ("mrr", "mtt", "mpp", "mrt", "mrp", "mtp")
 Plane = tuple[float, float, float]

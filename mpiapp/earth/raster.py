@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 
 Region = tuple[float, float, float, float]
 """South, north, west and east in degrees; east exceeds west, so it may pass 180."""

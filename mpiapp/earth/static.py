@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mpiapp.arrays import Floats, Rows, take_fields
+from mpiapp.base.arrays import Floats, Rows, take_fields
 from mpiapp.earth.geometry import geodesic
 from mpiapp.earth.layers import Layers, run_grt
 from mpiapp.earth.mechanism import as_matrix, double_couple, fault_vectors

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.earth.geometry import EARTH_RADIUS_KM, PLACE, distance_km, geodesics_between
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.velocity import Phase, VelocityModel

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from mpiapp.arrays import Floats, ranges
+from mpiapp.base.arrays import Floats, ranges
 from mpiapp.earth.geometry import WGS84, geodesic, walk
 
 _LONGEST_LEG_KM = 2.0

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 Phase = Literal["P", "S"]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.earthquakes.location import FEWEST_PICKS, Locator
 from mpiapp.kernels.compile import fast_kernel
 

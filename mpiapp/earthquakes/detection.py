@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import bdtrc
 
-from mpiapp.arrays import Bools, Floats, Ints, take_fields
+from mpiapp.base.arrays import Bools, Floats, Ints, take_fields
 from mpiapp.earthquakes.association import Associator
 from mpiapp.earthquakes.location import FEWEST_PICKS, Hypocentre, Locator
 from mpiapp.earthquakes.magnitude import local_magnitude

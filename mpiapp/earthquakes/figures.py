@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.collections import PolyCollection
 
+from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.earth.geometry import KM_PER_DEGREE, east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, thinned, time_axis
-from mpiapp.verdicts import is_kept, kept_rows
+from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, thinned, time_axis
 
 _MOST_ERROR_BARS = 300
 _PHASE_COLORS = {"P": COLORS["lfe"], "S": COLORS["repeater"]}

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mpiapp.base.errors import InputError
+from mpiapp.base.messages import listing
 from mpiapp.earthquakes.catalog import EVENT_REJECTED
 from mpiapp.earthquakes.location import FEWEST_PICKS
-from mpiapp.errors import InputError
 from mpiapp.io.dates import to_ns
 from mpiapp.io.stations import spellings
 from mpiapp.io.tables import STATUS, Column, read_table
-from mpiapp.messages import listing
 
 _COLUMNS = [
     Column("event", "text", ("event_id", "evid")),

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 _PERIOD_S = 0.8
 _DAMPING = 0.7

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpiapp.arrays import Bools, Floats
+from mpiapp.base.arrays import Bools, Floats
 from mpiapp.kernels.compile import kernel
 from mpiapp.signal.filters import band_pass_taps
 

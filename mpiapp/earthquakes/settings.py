@@ -4,7 +4,15 @@ from typing import Annotated, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from mpiapp.settings import Band, ConfigPath, PositiveShare, Section, Share, UtcTime, require_span
+from mpiapp.base.settings import (
+    Band,
+    ConfigPath,
+    PositiveShare,
+    Section,
+    Share,
+    UtcTime,
+    require_span,
+)
 
 
 class EarthquakesSettings(Section):

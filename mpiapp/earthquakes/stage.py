@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays
+from mpiapp.base.arrays import Arrays
+from mpiapp.base.messages import as_warnings, listing
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earthquakes import catalog
 from mpiapp.earthquakes.association import Associator
 from mpiapp.earthquakes.detection import Detector, Event, Picks, Waveforms
@@ -20,10 +22,8 @@ from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import as_problems, reading_notes
 from mpiapp.io.stations import NEVER_NS
 from mpiapp.io.traces import Processing
-from mpiapp.job import Job
-from mpiapp.messages import as_warnings, listing
 from mpiapp.parallel.ranks import SharedInputError
-from mpiapp.verdicts import kept_rows
+from mpiapp.workflow.job import Job
 
 _BLOCK_LENGTHS_S = (7200, 3600, 1800, 900)
 _BLOCK_SAMPLES = 60_000_000

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels.compile import kernel
 
 _RECENT_STAS = 4

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.earth.geometry import EARTH_RADIUS_KM, LocalFrame
 from mpiapp.earth.traveltimes import TravelTimes
 from mpiapp.earth.velocity import Phase, VelocityModel

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import linregress
 
-from mpiapp.arrays import Arrays, Bools, Floats, Ints
+from mpiapp.base.arrays import Arrays, Bools, Floats, Ints
+from mpiapp.base.verdicts import KEPT, kept_rows
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.mechanism import moment_from_magnitude
 from mpiapp.geodesy.correlation import Scan
@@ -21,7 +22,6 @@ from mpiapp.geodesy.stack import SHORTEST_DAYS
 from mpiapp.io.dates import DAY_NS, from_ns
 from mpiapp.io.outcome import Outcome
 from mpiapp.signal.runs import true_runs
-from mpiapp.verdicts import KEPT, kept_rows
 
 _COLUMNS = {
     "time": "datetime64[ns, UTC]",

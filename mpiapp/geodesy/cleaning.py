@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.earth.geometry import distance_km
 from mpiapp.signal.runs import true_runs
 from mpiapp.signal.statistics import MAD_TO_DEVIATION

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import correlate1d, maximum_filter1d
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 
 _PATCHES_AT_ONCE = 256
 _LEVEL_DAYS = 9

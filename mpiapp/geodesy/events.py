@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.earth.mechanism import magnitude_from_moment
 from mpiapp.geodesy.correlation import slip_history, station_weights
 from mpiapp.geodesy.fault import AREA_PATCHES

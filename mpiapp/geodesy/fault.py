@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import KDTree
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.errors import InputError
 from mpiapp.earth.geometry import LocalFrame, geodesic
 from mpiapp.earth.raster import Raster
 from mpiapp.earth.static import Rectangles
-from mpiapp.errors import InputError
 from mpiapp.geodesy.settings import MAX_PATCHES, Plane
 
 AREA_PATCHES = (1, 9, 25)

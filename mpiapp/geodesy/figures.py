@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import east_of
 from mpiapp.earth.mechanism import moment_from_magnitude
 from mpiapp.geodesy import method_figures
 from mpiapp.geodesy.correlation import slip_history
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain, time_axis
-from mpiapp.verdicts import kept_rows
+from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain, time_axis
 
 _GREEN, _GREY, _MODEL = COLORS["slow_slip"], COLORS["rejected"], COLORS["repeater"]
 _MOST_STACKS = 12

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats
+from mpiapp.base.arrays import Arrays, Floats
+from mpiapp.base.errors import InputError
+from mpiapp.base.messages import listing
 from mpiapp.earth.geometry import distance_km
-from mpiapp.errors import InputError
 from mpiapp.geodesy import cleaning
 from mpiapp.geodesy.settings import CleaningSettings, GeodesySettings
 from mpiapp.io import gnss
@@ -18,8 +19,7 @@ from mpiapp.io.dates import DAY_NS, instant_ns, to_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.stations import read_station_table
 from mpiapp.io.text import find_files
-from mpiapp.job import Job
-from mpiapp.messages import listing
+from mpiapp.workflow.job import Job
 
 _USUAL_SCATTER_MM = (0.05, 30.0)
 _ODD_RATIO = 20

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.earth.geometry import LocalFrame
 from mpiapp.geodesy.fault import AREA_PATCHES, Fault
 from mpiapp.geodesy.offsets import OffsetNoise, fit_slip

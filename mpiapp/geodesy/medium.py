@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats
+from mpiapp.base.arrays import Arrays, Floats
+from mpiapp.base.errors import InputError
 from mpiapp.earth import static
 from mpiapp.earth.geometry import KM_PER_DEGREE, LocalFrame, distance_km, east_of
 from mpiapp.earth.layers import Layers
-from mpiapp.errors import InputError
 from mpiapp.geodesy.fault import Fault, from_grid, from_planes
 from mpiapp.geodesy.settings import MAX_PATCHES, GeodesySettings
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.grids import read_grid
-from mpiapp.job import Job
+from mpiapp.workflow.job import Job
 
 _GRID_DEPTH_KM = (5.0, 60.0)
 _PATCHES_PER_CHECKPOINT = 200

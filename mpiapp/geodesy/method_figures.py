@@ -18,7 +18,7 @@ from mpiapp.geodesy.noise import RECORD_DAYS, draw_noise, power_density
 from mpiapp.geodesy.stack import weighted_stack
 from mpiapp.io.dates import DAY_NS
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain
+from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain
 
 _ERRORS = {
     "location_error_km": "Location (km)",

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.signal.statistics import robust_deviation
 
 RECORD_DAYS = 1000

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiapp.arrays import Bools, Floats
+from mpiapp.base.arrays import Bools, Floats
 from mpiapp.geodesy.correlation import Match
 from mpiapp.signal.statistics import robust_deviation
 

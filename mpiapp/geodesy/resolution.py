@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats
+from mpiapp.base.arrays import Arrays, Floats
 from mpiapp.earth.mechanism import moment_from_magnitude
 from mpiapp.geodesy.correlation import (
     Match,

@@ -11,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from mpiapp.settings import (
+from mpiapp.base.settings import (
     ConfigPath,
     Dip,
     PositiveShare,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.geodesy.correlation import Match
 from mpiapp.geodesy.offsets import OffsetNoise
 

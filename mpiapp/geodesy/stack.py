@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.geodesy.correlation import slip_history
 
 SHORTEST_DAYS = 2

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats, join_rows
+from mpiapp.base.arrays import Arrays, Floats, join_rows
+from mpiapp.base.messages import as_warnings
 from mpiapp.earth.geometry import PLACE
 from mpiapp.geodesy import catalog, inputs, medium, resolution
 from mpiapp.geodesy.correlation import match_template, scan, station_weights
@@ -16,8 +17,7 @@ from mpiapp.geodesy.significance import Scorer
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.dates import DAY_NS, iso
 from mpiapp.io.outcome import Outcome
-from mpiapp.job import Job
-from mpiapp.messages import as_warnings
+from mpiapp.workflow.job import Job
 
 _SURROGATES_PER_CHECKPOINT = 25
 _SHORT_RECORD_TEMPLATES = 12

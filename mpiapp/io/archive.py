@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats, join_rows
+from mpiapp.base.arrays import Arrays, Floats, join_rows
 
 CODES = ["network", "station", "location", "channel"]
 _SAC_FIELDS = ["stla", "stlo", "stel", "cmpaz", "cmpinc"]

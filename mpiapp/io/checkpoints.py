@@ -14,7 +14,7 @@ import pandas as pd
 from pydantic import BaseModel
 
 from mpiapp import __version__
-from mpiapp.arrays import Arrays
+from mpiapp.base.arrays import Arrays
 from mpiapp.io.atomic import atomic_path
 
 log = logging.getLogger(__name__)

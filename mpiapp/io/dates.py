@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Ints
-from mpiapp.errors import InputError
+from mpiapp.base.arrays import Ints
+from mpiapp.base.errors import InputError
 
 SECOND_NS = 1_000_000_000
 DAY_NS = 86_400 * SECOND_NS

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
+from mpiapp.base.settings import require_depths
 from mpiapp.io.dates import from_ns
 from mpiapp.io.tables import (
     DEPTH,
@@ -19,7 +20,6 @@ from mpiapp.io.tables import (
     without_rejected,
 )
 from mpiapp.io.text import read_text
-from mpiapp.settings import require_depths
 
 _EVENT = Column("event", "text", ("event_id", "id", "evid", "family", "name"), required=False)
 

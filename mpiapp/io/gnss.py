@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.errors import InputError
 from mpiapp.earth.geometry import distance_km, wrap_longitude
-from mpiapp.errors import InputError
 from mpiapp.io.dates import DAY_NS, to_ns
 from mpiapp.io.tables import (
     HEADER_WITHIN_LINES,

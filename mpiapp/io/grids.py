@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.errors import InputError
 from mpiapp.earth.raster import Raster, Region
-from mpiapp.errors import InputError
 from mpiapp.io.atomic import atomic_path
 
 MAX_NODES = 250_000_000

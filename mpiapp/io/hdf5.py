@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.io.atomic import atomic_path
 from mpiapp.io.results import FORMAT_VERSION, Datasets
 from mpiapp.parallel.launcher import loaded_libraries

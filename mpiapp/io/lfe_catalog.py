@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Ints
+from mpiapp.base.arrays import Ints
+from mpiapp.base.errors import InputError
+from mpiapp.base.messages import listing
+from mpiapp.base.verdicts import is_kept
 from mpiapp.earth.geometry import PLACE
-from mpiapp.errors import InputError
 from mpiapp.io.dates import from_ns
 from mpiapp.io.events import check_depths
 from mpiapp.io.tables import (
@@ -22,8 +24,6 @@ from mpiapp.io.tables import (
     read_table,
     remark_on_rejected,
 )
-from mpiapp.messages import listing
-from mpiapp.verdicts import is_kept
 
 _FAMILY = Column("family", "text", ("family_id", "template", "template_name", "template_id"))
 _MEASURES = (

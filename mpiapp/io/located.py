@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import PLACE
 from mpiapp.io.results import Run
-from mpiapp.verdicts import kept_rows
 
 
 def kept(run: Run, *names: str) -> pd.DataFrame | None:

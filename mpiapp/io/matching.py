@@ -4,14 +4,14 @@ from fnmatch import fnmatchcase
 
 import pandas as pd
 
+from mpiapp.base.errors import InputError
+from mpiapp.base.messages import listing
+from mpiapp.base.settings import DataSettings
 from mpiapp.earth.geometry import wrap_longitude
-from mpiapp.errors import InputError
 from mpiapp.io.archive import CODES, touching
 from mpiapp.io.dates import DAY_NS, instant_ns, iso
 from mpiapp.io.network import Network
 from mpiapp.io.stations import ANY, NEVER_NS, read_stations, stations_from_sac
-from mpiapp.messages import listing
-from mpiapp.settings import DataSettings
 
 MAX_DAYS = 36_600
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Bools, Floats, ranges
-from mpiapp.errors import InputError
+from mpiapp.base.arrays import Bools, Floats, ranges
+from mpiapp.base.errors import InputError
 from mpiapp.io import traces
 from mpiapp.io.archive import CODES, read_pieces, touching
 from mpiapp.io.checkpoints import digest, file_stamp

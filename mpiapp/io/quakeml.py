@@ -8,10 +8,10 @@ from xml.sax.saxutils import escape, quoteattr
 
 import pandas as pd
 
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import KM_PER_DEGREE
 from mpiapp.earth.mechanism import ELEMENTS
 from mpiapp.io.atomic import atomic_path
-from mpiapp.verdicts import kept_rows
 
 # Catalog -> (what it is, QuakeML's event type, magnitude type).
 _KINDS = {

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mpiapp.arrays import Arrays
-from mpiapp.messages import listing
+from mpiapp.base.arrays import Arrays
+from mpiapp.base.messages import listing
 
 log = logging.getLogger(__name__)
 

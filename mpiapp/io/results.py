@@ -13,8 +13,8 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats
-from mpiapp.errors import InputError
+from mpiapp.base.arrays import Arrays, Floats
+from mpiapp.base.errors import InputError
 from mpiapp.io.dates import from_ns, to_ns
 from mpiapp.io.outcome import TIME_UNIT, Outcome
 from mpiapp.io.run_folder import RESULTS_NAME

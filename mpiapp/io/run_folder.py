@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io.atomic import PARTIAL_SUFFIX, write_text
 from mpiapp.io.lock import Held, Holder, Lock
 from mpiapp.parallel.launcher import ONE_WORLD_FIX

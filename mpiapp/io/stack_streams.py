@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 from obspy import Stream, Trace, UTCDateTime
 
-from mpiapp.arrays import Arrays
+from mpiapp.base.arrays import Arrays
 
 
 class StackStreams(Mapping[str, Stream]):

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats
-from mpiapp.errors import InputError
+from mpiapp.base.arrays import Floats
+from mpiapp.base.errors import InputError
 from mpiapp.io.archive import CODES, OBSPY_LOCK
 from mpiapp.io.remarks import remark
 from mpiapp.io.tables import LATITUDE, LONGITUDE, Column, NoHeaderError, parse_table

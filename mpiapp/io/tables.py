@@ -11,14 +11,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from mpiapp.base.errors import InputError
+from mpiapp.base.messages import listing
+from mpiapp.base.verdicts import is_kept
 from mpiapp.earth.geometry import wrap_longitude
-from mpiapp.errors import InputError
 from mpiapp.io.atomic import atomic_path
 from mpiapp.io.dates import parse_times
 from mpiapp.io.remarks import remark
 from mpiapp.io.text import read_text
-from mpiapp.messages import listing
-from mpiapp.verdicts import is_kept
 
 HEADER_WITHIN_LINES = 200
 _SPACES = r"\s+"

@@ -5,7 +5,7 @@ import glob
 import os
 from pathlib import Path
 
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io.remarks import remark
 from mpiapp.io.run_folder import is_run_folder
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.io.archive import Piece
 from mpiapp.io.stations import Epoch
 from mpiapp.signal import filters, resample

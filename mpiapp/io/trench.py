@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.errors import InputError
 from mpiapp.earth.geometry import distance_km, geodesic
 from mpiapp.earth.trench import Trench
-from mpiapp.errors import InputError
 from mpiapp.io.tables import LATITUDE, LONGITUDE, Column, parse_table
 from mpiapp.io.text import read_text
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mpiapp.base.errors import InputError
 from mpiapp.earth.velocity import VelocityModel, density_from_vp
-from mpiapp.errors import InputError
 from mpiapp.io.remarks import remark
 from mpiapp.io.tables import DEPTH, Column, parse_table, refuse_rows
 from mpiapp.io.text import read_text

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 
 
 class Bank(NamedTuple):

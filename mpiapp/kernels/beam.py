@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiapp.arrays import Floats, Ints, ranges
+from mpiapp.base.arrays import Floats, Ints, ranges
 from mpiapp.kernels import beam_cpu
 from mpiapp.kernels.beam_cpu import Best
 from mpiapp.kernels.checks import back_end, finite_floats, whole_numbers

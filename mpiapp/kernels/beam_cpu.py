@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.compile import inlined, kernel
 from mpiapp.kernels.moveout_tree import STRETCH, MoveoutTree
 from mpiapp.kernels.simd import (

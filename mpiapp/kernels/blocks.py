@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels import fft
 from mpiapp.kernels.compile import fast_kernel, kernel
 from mpiapp.kernels.fft import POINT

@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.compile import inlined, kernel
 from mpiapp.kernels.simd import LANES, Vector, load, spread, store
 

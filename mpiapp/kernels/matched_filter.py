@@ -5,7 +5,7 @@ from dataclasses import fields
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiapp.arrays import Bools, Floats
+from mpiapp.base.arrays import Bools, Floats
 from mpiapp.kernels.bank import Bank, Peaks, live_windows
 from mpiapp.kernels.blocks import aligned_zeros
 from mpiapp.kernels.checks import back_end, finite_floats, whole_numbers

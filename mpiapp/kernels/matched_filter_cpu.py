@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels import blocks, fft
 from mpiapp.kernels.bank import Bank, Peaks
 from mpiapp.kernels.blocks import Block, aligned_zeros

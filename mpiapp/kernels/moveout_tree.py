@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiapp.arrays import Ints
+from mpiapp.base.arrays import Ints
 from mpiapp.kernels.compile import kernel
 
 STRETCH = 4096

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, Floats, Ints, join_rows, take_rows
+from mpiapp.base.arrays import Arrays, Floats, Ints, join_rows, take_rows
 from mpiapp.io.network import Day, Record
 from mpiapp.kernels.beam import Beamformer
 from mpiapp.kernels.beam_cpu import Best

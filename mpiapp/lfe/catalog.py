@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Ints
+from mpiapp.base.arrays import Arrays, Ints
 from mpiapp.io.dates import from_ns
 from mpiapp.io.outcome import Outcome
 from mpiapp.lfe.location import ERROR_COLUMNS

@@ -5,7 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, Bools, Floats
+from mpiapp.base.arrays import Arrays, Bools, Floats
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.dates import DAY_NS, SECOND_NS, instant_ns
 from mpiapp.io.network import Day, Record

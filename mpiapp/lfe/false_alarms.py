@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, Floats, join_rows, take_rows
+from mpiapp.base.arrays import Arrays, Floats, join_rows, take_rows
 from mpiapp.lfe import selection
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.match_pass import match

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.compile import fast_kernel
 from mpiapp.signal.coincidence import redundancy
 

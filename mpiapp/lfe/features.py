@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.kernels.compile import kernel
 
 _LOUDEST = 10.0

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, join_rows
+from mpiapp.base.arrays import Arrays, join_rows
 from mpiapp.io.outcome import Outcome
 from mpiapp.lfe import catalog, families
 from mpiapp.lfe.location import ERROR_COLUMNS

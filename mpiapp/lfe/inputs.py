@@ -4,13 +4,13 @@ import os
 
 import pandas as pd
 
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io.events import read_events
-from mpiapp.job import Job
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.study import Study
 from mpiapp.parallel.ranks import SharedInputError
 from mpiapp.signal.clock import Clock
+from mpiapp.workflow.job import Job
 
 
 def open_study(job: Job, settings: LfeSettings) -> Study:

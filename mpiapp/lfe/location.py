@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, Floats, Ints
+from mpiapp.base.arrays import Arrays, Floats, Ints
 from mpiapp.earth.geometry import KM_PER_DEGREE
 from mpiapp.earth.grid import Grid
 from mpiapp.kernels.beam import Beamformer

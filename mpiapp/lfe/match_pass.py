@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, Floats, Ints, join_rows, ranges, take_rows
+from mpiapp.base.arrays import Arrays, Floats, Ints, join_rows, ranges, take_rows
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.network import Day, Record
 from mpiapp.kernels.bank import live_windows

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, Bools, Floats, Ints
+from mpiapp.base.arrays import Arrays, Bools, Floats, Ints
 from mpiapp.kernels.bank import Bank, Peaks
 from mpiapp.kernels.compile import fast_kernel
 from mpiapp.kernels.threads import thread_map, thread_ranges

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Bools, Floats, Ints, take_rows
+from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, take_rows
+from mpiapp.base.verdicts import Sieve
 from mpiapp.earth.geometry import PLACE
 from mpiapp.lfe import families, overlap
 from mpiapp.lfe.match_pass import times_ns
@@ -11,7 +12,6 @@ from mpiapp.lfe.matching import mean_correlation
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.sources import Sources
 from mpiapp.signal.clock import Clock
-from mpiapp.verdicts import Sieve
 
 _ECHO = "events belong to other families"
 _ITSELF = 0.995

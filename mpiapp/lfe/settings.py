@@ -11,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from mpiapp.settings import Band, ConfigPath, OpenShare, Section, Share
+from mpiapp.base.settings import Band, ConfigPath, OpenShare, Section, Share
 
 Feature = Literal["energy", "envelope", "onset"]
 Window = Annotated[float, Field(gt=0, le=3600)]

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints, Rows, take_fields
+from mpiapp.base.arrays import Floats, Ints, Rows, take_fields
 from mpiapp.kernels.bank import Bank
 
 

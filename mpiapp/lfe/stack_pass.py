@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, Bools, Floats, Ints, take_rows
+from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, take_rows
 from mpiapp.io.checkpoints import digest
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.sources import Sources

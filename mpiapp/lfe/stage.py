@@ -7,10 +7,9 @@ the selection has nothing to do, and each iteration starts from the root's templ
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays
+from mpiapp.base.arrays import Arrays
 from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import reading_notes
-from mpiapp.job import Job
 from mpiapp.lfe import beam_pass, catalog, families, selection
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.false_alarms import expected_false
@@ -24,6 +23,7 @@ from mpiapp.lfe.sources import Sources, Templates, cut_templates
 from mpiapp.lfe.stack_pass import Stacks, stack_and_locate
 from mpiapp.lfe.study import Study
 from mpiapp.lfe.workload import describe_workload
+from mpiapp.workflow.job import Job
 
 
 def run(job: Job, settings: LfeSettings) -> Outcome:

@@ -6,18 +6,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.traveltimes import grid_times, point_times
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.dates import to_ns
 from mpiapp.io.network import Network
 from mpiapp.io.traces import Processing
-from mpiapp.job import Job
 from mpiapp.lfe.location import Locator
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.sources import Sources
 from mpiapp.signal.clock import Clock
+from mpiapp.workflow.job import Job
 
 _HALO_STEP_S = 120
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
-from mpiapp.errors import InputError, Stopped
+from mpiapp.base.errors import InputError, Stopped
 from mpiapp.parallel.ranks import Ranks, SharedInputError, world
 
 log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 
 ONE_WORLD_FIX = (
     "use `srun --mpi=pmix` with Open MPI or `srun --mpi=pmi2` with MPICH, and leave out "

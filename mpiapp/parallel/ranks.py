@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, Floats, Ints, join_rows
-from mpiapp.errors import InputError, Stopped
+from mpiapp.base.arrays import Arrays, Floats, Ints, join_rows
+from mpiapp.base.errors import InputError, Stopped
 from mpiapp.parallel import launcher, signals
 
 T = TypeVar("T")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.earth.geometry import LocalFrame
 from mpiapp.io.dates import DAY_NS, to_ns
 from mpiapp.repeaters.pairs import Comparer

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats, Ints
+from mpiapp.base.arrays import Arrays, Floats, Ints
+from mpiapp.base.errors import InputError
+from mpiapp.base.messages import listing
 from mpiapp.earth.geometry import geodesics_between
 from mpiapp.earth.traveltimes import TravelTimes
 from mpiapp.earth.velocity import VelocityModel
-from mpiapp.errors import InputError
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.dates import SECOND_NS, to_ns
 from mpiapp.io.network import Network
@@ -19,7 +20,6 @@ from mpiapp.io.remarks import as_problems
 from mpiapp.io.stations import spellings
 from mpiapp.io.traces import Processing
 from mpiapp.kernels.threads import thread_map
-from mpiapp.messages import listing
 from mpiapp.repeaters.settings import RepeatersSettings
 from mpiapp.repeaters.windows import Layout, Windows, prepare
 from mpiapp.signal.clock import Clock

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mpiapp.earth.geometry import east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain, thinned, time_axis
+from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain, thinned, time_axis
 
 
 def draw(run: Run) -> Iterator[Plate]:

@@ -2,17 +2,17 @@
 
 import pandas as pd
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.errors import InputError
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.velocity import VelocityModel
-from mpiapp.errors import InputError
 from mpiapp.io.dates import SECOND_NS, iso, to_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.network import Network
-from mpiapp.job import Job
 from mpiapp.repeaters.cutting import Cutter, station_layouts
 from mpiapp.repeaters.settings import RepeatersSettings
 from mpiapp.repeaters.windows import Layout
-from mpiapp.verdicts import kept_rows
+from mpiapp.workflow.job import Job
 
 _EVENT_COLUMNS = ["event", "time", "latitude", "longitude", "depth_km", "magnitude"]
 _FALLBACK_MODEL = VelocityModel.uniform(6.0, 3.5)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.compile import fast_kernel, kernel
 from mpiapp.repeaters.windows import Layout, Windows
 

@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from mpiapp.arrays import Arrays, Bools, Floats, Ints
+from mpiapp.base.arrays import Arrays, Bools, Floats, Ints
 from mpiapp.earth.geometry import EARTH_RADIUS_KM
 from mpiapp.kernels.threads import thread_map
 from mpiapp.repeaters.likeness import MEASURES, measure

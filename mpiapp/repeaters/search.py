@@ -6,13 +6,13 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays
+from mpiapp.base.arrays import Arrays
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.dates import to_ns
-from mpiapp.job import Job
 from mpiapp.parallel.ranks import undeal
 from mpiapp.repeaters.cutting import unpack
 from mpiapp.repeaters.pairs import Block, Comparer, Totals, cartesian_km
+from mpiapp.workflow.job import Job
 
 _BLOCK_WINDOWS = 16_384
 BLOCK_EVENTS = 32, 512

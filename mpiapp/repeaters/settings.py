@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from mpiapp.settings import Band, ConfigPath, PositiveShare, Section
+from mpiapp.base.settings import Band, ConfigPath, PositiveShare, Section
 
 
 class StationGroup(Section):

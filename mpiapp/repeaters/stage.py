@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats
+from mpiapp.base.arrays import Arrays, Floats
+from mpiapp.base.messages import listing
 from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import reading_notes
-from mpiapp.job import Job
-from mpiapp.messages import listing
 from mpiapp.repeaters import catalog
 from mpiapp.repeaters.cutting import Cutter, unpack
 from mpiapp.repeaters.inputs import load_events, open_cutter
@@ -15,6 +14,7 @@ from mpiapp.repeaters.likeness import correlate
 from mpiapp.repeaters.pairs import COUNTS, Comparer
 from mpiapp.repeaters.search import Search, split_events
 from mpiapp.repeaters.settings import RepeatersSettings
+from mpiapp.workflow.job import Job
 
 _TRACES_SHOWN = 12
 

@@ -19,9 +19,9 @@ from mpiapp.io.dates import iso, to_ns
 from mpiapp.io.located import kept
 from mpiapp.io.results import Run, open_run, stored_workflows
 from mpiapp.parallel.ranks import Ranks
-from mpiapp.plotting import STYLE, Plate
 from mpiapp.report.joint import Joint, compare_with_gnss
 from mpiapp.report.payload import payload
+from mpiapp.workflow.plotting import STYLE, Plate
 
 log = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.io.dates import DAY_NS, from_ns, to_ns
 from mpiapp.io.located import kept
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, new_figure, time_axis
 from mpiapp.report import coincidence
+from mpiapp.workflow.plotting import COLORS, Plate, new_figure, time_axis
 
 _SERIES = (("lfe", "LFE"), ("tremor", "tremor"))
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.earth.geometry import LocalFrame, east_of
 from mpiapp.io.dates import DAY_NS, SECOND_NS, to_ns
 from mpiapp.io.located import kept
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, MOST_POINTS, thinning_step
+from mpiapp.workflow.plotting import COLORS, MOST_POINTS, thinning_step
 
 _MOST_TIMES = 2_500_000
 _STACK_BYTES = 4_500_000

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.residuals.settings import KINDS, ResidualsSettings
 from mpiapp.residuals.silence import silent_zones
-from mpiapp.verdicts import kept_rows
 
 
 def count_by_distance(events: pd.DataFrame, settings: ResidualsSettings) -> pd.DataFrame:

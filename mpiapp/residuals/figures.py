@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, thinning_step
 from mpiapp.residuals.settings import KINDS, UNITS
-from mpiapp.verdicts import kept_rows
+from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, thinning_step
 
 _MARKERS = {"earthquake": "o", "tremor": "s", "repeater": "^"}
 _ZOOM_MARGIN_DEG = 0.5

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mpiapp.base.errors import InputError
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.raster import Raster, Region
 from mpiapp.earth.trench import Trench
-from mpiapp.errors import InputError
 from mpiapp.io.dates import from_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.grids import read_grid
@@ -26,10 +27,9 @@ from mpiapp.io.tables import (
 )
 from mpiapp.io.text import read_text
 from mpiapp.io.trench import read_trench
-from mpiapp.job import Job
 from mpiapp.residuals import profiles
 from mpiapp.residuals.settings import KINDS, UNITS, ResidualsSettings
-from mpiapp.verdicts import kept_rows
+from mpiapp.workflow.job import Job
 
 _COLUMNS = (
     Column("event", "text", ("event_id", "id", "evid", "tremor"), required=False),

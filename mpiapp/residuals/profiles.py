@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.earth.geometry import KM_PER_DEGREE
 from mpiapp.earth.raster import Raster, Region
 from mpiapp.earth.trench import Trench

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mpiapp.settings import ConfigPath, Range, Section
+from mpiapp.base.settings import ConfigPath, Range, Section
 
 UNITS = {"gravity": "mGal", "bathymetry": "m"}
 """The grids, and the units that they are given in."""

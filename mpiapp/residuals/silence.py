@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import bdtr
 
-from mpiapp.arrays import Ints
+from mpiapp.base.arrays import Ints
 
 _FALSE_ALARMS = 0.01
 _WIDEST_BINS = 200

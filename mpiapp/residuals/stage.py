@@ -3,18 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.errors import InputError
+from mpiapp.base.messages import as_warnings
+from mpiapp.base.verdicts import Sieve
 from mpiapp.earth.raster import Raster
-from mpiapp.errors import InputError
 from mpiapp.io.grids import write_grid
 from mpiapp.io.outcome import Outcome
-from mpiapp.job import Job
-from mpiapp.messages import as_warnings
 from mpiapp.residuals import profiles
 from mpiapp.residuals.catalog import count_by_distance, silent_zone_table
 from mpiapp.residuals.inputs import Inputs, read_inputs
 from mpiapp.residuals.settings import UNITS, ResidualsSettings
-from mpiapp.verdicts import Sieve
+from mpiapp.workflow.job import Job
 
 _STORED_NODES = 900
 _MOST_SAMPLES = 20_000

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiapp.arrays import Ints
+from mpiapp.base.arrays import Ints
 
 
 @dataclass(frozen=True)

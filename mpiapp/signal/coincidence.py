@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from mpiapp.arrays import Ints
+from mpiapp.base.arrays import Ints
 from mpiapp.kernels.compile import kernel
 
 

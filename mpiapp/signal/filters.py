@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 POLES = 4
 _WATER_LEVEL = 1e-3

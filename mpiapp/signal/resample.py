@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.kernels.compile import fast_kernel
 
 _STOP_BAND_DB = 90.0

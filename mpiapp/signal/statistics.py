@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 MAD_TO_DEVIATION = 1.4826
 """The standard deviation of a Gaussian over its median absolute deviation."""

@@ -7,7 +7,7 @@ the mechanism with the estimators, so it cannot show errors in those.
 import numpy as np
 import scipy.fft
 
-from mpiapp.arrays import Arrays, Floats
+from mpiapp.base.arrays import Arrays, Floats
 from mpiapp.source.brune import brune_source
 from mpiapp.source.paths import Synthetics
 from mpiapp.source.selection import Limits

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.source.spectra import Analysis, peak_position, plateau
 
 RESOLVED = "resolved"

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Bools, Floats, Ints, take_rows
+from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, take_rows
+from mpiapp.base.errors import InputError
+from mpiapp.base.verdicts import Sieve
 from mpiapp.earth.geometry import geodesics_between
-from mpiapp.errors import InputError
 from mpiapp.io.dates import to_ns
 from mpiapp.io.lfe_catalog import LfeCatalog
 from mpiapp.io.network import Network
@@ -15,7 +16,6 @@ from mpiapp.io.remarks import reading_notes
 from mpiapp.source.inputs import channel_names
 from mpiapp.source.selection import Limits, amplitude_floors, best_within
 from mpiapp.source.settings import SourceSettings
-from mpiapp.verdicts import Sieve
 
 _SHALLOWEST_KM = 0.2
 _POINTS_SHOWN = 20_000

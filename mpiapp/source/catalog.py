@@ -6,17 +6,17 @@ from dataclasses import asdict, fields
 import numpy as np
 import pandas as pd
 
+from mpiapp.base.verdicts import KEPT
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.mechanism import magnitude_from_moment
 from mpiapp.io.outcome import Outcome
-from mpiapp.job import Job
 from mpiapp.source import brune, scaling
 from mpiapp.source.candidates import Selection
 from mpiapp.source.inputs import assumptions
 from mpiapp.source.moment_frequency import MomentFrequency, fit_moment_frequency
 from mpiapp.source.parameters import ESTIMATORS, NUMBERS, stress_drop_pa
 from mpiapp.source.settings import SourceSettings
-from mpiapp.verdicts import KEPT
+from mpiapp.workflow.job import Job
 
 _SCALING_COLUMNS = (
     "estimator",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, take_rows
+from mpiapp.base.arrays import Arrays, take_rows
 from mpiapp.io.dates import to_ns
 from mpiapp.io.outcome import Outcome
 from mpiapp.source import brune, parameters

@@ -10,10 +10,10 @@ from scipy.special import ndtr
 
 from mpiapp.earth.geometry import east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain, thinned, time_axis
 from mpiapp.source.moment_frequency import share_at_least
 from mpiapp.source.parameters import ESTIMATORS
 from mpiapp.source.scaling import SELF_SIMILAR_ABOVE
+from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain, thinned, time_axis
 
 _COLORS = {"mvs": COLORS["tremor"], "mif": COLORS["slow_slip"], "brune": COLORS["lfe"]}
 _NAMES = {"mvs": "MVS", "mif": "MIF", "brune": "Brune fit"}

@@ -4,15 +4,15 @@ from fnmatch import filter as matching
 
 import numpy as np
 
+from mpiapp.base.errors import InputError
+from mpiapp.base.messages import listing
 from mpiapp.earth.geometry import PLACE
-from mpiapp.errors import InputError
 from mpiapp.io.events import read_events
 from mpiapp.io.lfe_catalog import LfeCatalog, load_lfe_catalog
 from mpiapp.io.network import Network
 from mpiapp.io.traces import COMPONENTS
-from mpiapp.job import Job
-from mpiapp.messages import listing
 from mpiapp.source.settings import SourceSettings
+from mpiapp.workflow.job import Job
 
 
 def load_catalog(job: Job, settings: SourceSettings) -> LfeCatalog:

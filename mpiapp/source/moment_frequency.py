@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import ndtr
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 FEWEST_EVENTS = 30
 

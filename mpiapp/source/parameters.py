@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Bools, Floats, Ints
+from mpiapp.base.arrays import Arrays, Bools, Floats, Ints
 from mpiapp.earth.mechanism import magnitude_from_moment
 from mpiapp.signal.statistics import MAD_TO_DEVIATION
 from mpiapp.source import brune

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.earth.geometry import geodesics_between
 from mpiapp.earth.greens import Greens, Sampling
 from mpiapp.earth.layers import Layers

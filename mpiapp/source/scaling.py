@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 BIN_COLUMNS = ("moment_nm", "corner_hz", "corner_std_hz", "events")
 FEWEST_EVENTS = 12

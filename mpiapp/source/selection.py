@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

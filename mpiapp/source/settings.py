@@ -11,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from mpiapp.settings import Band, ConfigPath, Dip, Range, Section, ShareBelowOne
+from mpiapp.base.settings import Band, ConfigPath, Dip, Range, Section, ShareBelowOne
 
 _SAMPLES_PER_PERIOD = 2.5
 _MOST_WINDOW_SAMPLES = 4096

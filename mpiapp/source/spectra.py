@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import uniform_filter1d
 
-from mpiapp.arrays import Arrays, Bools, Floats
+from mpiapp.base.arrays import Arrays, Bools, Floats
 from mpiapp.signal.filters import band_pass_taps, butterworth
 from mpiapp.signal.multitaper import multitaper_psd
 

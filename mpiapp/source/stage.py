@@ -5,16 +5,14 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, join_rows, take_rows
+from mpiapp.base.arrays import Arrays, join_rows, take_rows
+from mpiapp.base.messages import as_warnings
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.layers import Layers
 from mpiapp.earth.mechanism import double_couple
 from mpiapp.io.dates import iso
 from mpiapp.io.outcome import Outcome
-from mpiapp.job import Job
 from mpiapp.kernels.threads import thread_map
-from mpiapp.messages import as_warnings
-from mpiapp.shared_greens import shared_greens
 from mpiapp.source import bias, catalog, parameters, scaling
 from mpiapp.source.candidates import Candidates, Selection
 from mpiapp.source.example import add_example
@@ -25,6 +23,8 @@ from mpiapp.source.selection import Limits
 from mpiapp.source.settings import SourceSettings
 from mpiapp.source.spectra import Analysis, Attenuation
 from mpiapp.source.survey import BLOCK_NS, Survey
+from mpiapp.workflow.job import Job
+from mpiapp.workflow.shared_greens import shared_greens
 
 _EVENTS_PER_CHECKPOINT = 256
 _EVENTS_AT_ONCE = 32

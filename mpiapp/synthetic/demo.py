@@ -12,8 +12,8 @@ from types import ModuleType
 import pandas as pd
 
 from mpiapp import pipeline
+from mpiapp.base.errors import InputError
 from mpiapp.config import load_config
-from mpiapp.errors import InputError
 from mpiapp.io import run_folder
 from mpiapp.io.atomic import write_text
 from mpiapp.io.results import Run, open_run

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import LocalFrame, distance_km
 from mpiapp.io.results import Run
 from mpiapp.synthetic.scene import Scene, Score
-from mpiapp.verdicts import kept_rows
 
 CONFIG = """\
 [geodesy]

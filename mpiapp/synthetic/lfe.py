@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import scipy.fft
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import LocalFrame
 from mpiapp.earth.mechanism import as_matrix, double_couple, rake_towards
 from mpiapp.io.dates import from_ns, to_ns
@@ -19,7 +20,6 @@ from mpiapp.synthetic.scene import (
     Scene,
     Score,
 )
-from mpiapp.verdicts import kept_rows
 
 CONFIG = """\
 [lfe]

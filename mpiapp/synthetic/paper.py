@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import scipy.fft
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.settings import GridSettings
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.traveltimes import grid_times, point_times
 from mpiapp.earth.velocity import VelocityModel
@@ -14,7 +15,6 @@ from mpiapp.io.archive import OBSPY_LOCK
 from mpiapp.io.dates import DAY_NS
 from mpiapp.kernels.threads import thread_map
 from mpiapp.lfe.location import relative_moveouts
-from mpiapp.settings import GridSettings
 from mpiapp.signal.filters import band_pass
 from mpiapp.synthetic import scene
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.fft
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.earth.velocity import VelocityModel
 from mpiapp.io.dates import DAY_NS, SECOND_NS
 

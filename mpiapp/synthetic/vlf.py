@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy.fft
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth import mechanism
 from mpiapp.earth.geometry import distance_km, geodesics_between
 from mpiapp.earth.greens import Sampling, compute_greens
@@ -17,7 +18,6 @@ from mpiapp.io.dates import SECOND_NS, from_ns, to_ns
 from mpiapp.io.results import Run
 from mpiapp.io.tables import write_csv
 from mpiapp.synthetic.scene import MODEL, RATE_HZ, SLOTS_S, START_NS, STATIONS, Scene, Score
-from mpiapp.verdicts import kept_rows
 
 NEEDS = ("tremor",)
 CONFIG = """\

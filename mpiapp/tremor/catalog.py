@@ -3,17 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats
+from mpiapp.base.arrays import Arrays, Floats
+from mpiapp.base.messages import listing
+from mpiapp.base.verdicts import Sieve, is_kept, kept_rows
 from mpiapp.earth.geometry import wrap_longitude
 from mpiapp.earth.mechanism import slip_azimuth_deg
 from mpiapp.io.dates import DAY_NS, SECOND_NS, from_ns, iso, names_by_time, to_ns
 from mpiapp.io.outcome import Outcome
-from mpiapp.messages import listing
 from mpiapp.tremor import cleaning, clusters, energy, labels
 from mpiapp.tremor.detect import MEASURES
 from mpiapp.tremor.spectra import bin_edges_hz
 from mpiapp.tremor.study import Study
-from mpiapp.verdicts import Sieve, is_kept, kept_rows
 
 CORRECTED = "corrected by the user"
 _COLUMNS = (

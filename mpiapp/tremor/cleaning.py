@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.path import Path as Polygon
 
-from mpiapp.arrays import Bools, Floats, Ints, ranges
+from mpiapp.base.arrays import Bools, Floats, Ints, ranges
 
 # Beyond this share of the way from a window's centre to its edge, part of a burst is outside.
 NEAR_EDGE = 0.85

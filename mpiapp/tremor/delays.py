@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.tremor.location import (
     LEAST_TIMING_ERROR_S,
     Location,

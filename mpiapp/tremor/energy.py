@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 _BACKGROUND_QUANTILE = 0.2
 _PULSE_HALF_WIDTH_S = 5.0

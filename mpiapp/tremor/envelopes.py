@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import map_coordinates, maximum_filter1d
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 _REACH_SIGMAS = 4
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
+from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.earth.geometry import LocalFrame, east_of
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, thinned, time_axis
 from mpiapp.tremor.sheets import review_sheets
-from mpiapp.verdicts import is_kept, kept_rows
+from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, thinned, time_axis
 
 _LABEL_COLORS = {
     "tremor": COLORS["tremor"],

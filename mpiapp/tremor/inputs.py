@@ -5,19 +5,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats, Ints
-from mpiapp.errors import InputError
+from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.errors import InputError
+from mpiapp.base.messages import listing
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.io.dates import to_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.stations import spellings
 from mpiapp.io.tables import LATITUDE, LONGITUDE, TIME, Column, read_table, refuse_rows
-from mpiapp.job import Job
-from mpiapp.messages import listing
 from mpiapp.tremor.labels import LABELS
 from mpiapp.tremor.settings import TremorSettings
 from mpiapp.tremor.study import Study
 from mpiapp.tremor.volume import Volume, search_grid
-from mpiapp.verdicts import kept_rows
+from mpiapp.workflow.job import Job
 
 _STATION = Column("station", "text", ("sta", "id", "code", "name"))
 _FASTEST_DRIFT = 1e-3

@@ -6,7 +6,7 @@ Plata-Martinez et al. (2021) did so by eye. The features are theirs; the rules a
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.earth.geometry import distance_km
 from mpiapp.io.dates import SECOND_NS, to_ns
 from mpiapp.tremor.pairs import lagged_products, normalize

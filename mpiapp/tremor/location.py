@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from mpiapp.arrays import Bools, Floats
+from mpiapp.base.arrays import Bools, Floats
 from mpiapp.tremor.pairs import Window
 from mpiapp.tremor.volume import Volume
 

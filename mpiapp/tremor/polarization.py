@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.optimize import least_squares
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.earth.mechanism import as_matrix, double_couple
 from mpiapp.signal.statistics import known_median
 from mpiapp.tremor.location import Location, within_box

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.io.archive import touching
 from mpiapp.io.traces import Processing
 from mpiapp.kernels.threads import thread_map

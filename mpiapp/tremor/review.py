@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays
+from mpiapp.base.arrays import Arrays
 from mpiapp.io.dates import SECOND_NS
 from mpiapp.signal.clock import Clock
 from mpiapp.signal.filters import band_pass

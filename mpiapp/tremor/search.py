@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.compile import fast_kernel, kernel
 from mpiapp.tremor.pairs import Window
 from mpiapp.tremor.volume import Rays, Volume, trace_point

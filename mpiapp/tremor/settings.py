@@ -11,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from mpiapp.settings import Band, ConfigPath, Dip, OpenShare, Range, Section, require_depths
+from mpiapp.base.settings import Band, ConfigPath, Dip, OpenShare, Range, Section, require_depths
 
 Corner = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-360, le=360)]]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, new_figure, plain
+from mpiapp.workflow.plotting import COLORS, Plate, new_figure, plain
 
 _EVENTS_PER_SHEET = 6
 _RANGE_DB = 50

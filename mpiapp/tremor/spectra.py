@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 
 FRAME_S = 4.0
 _BINS = 28

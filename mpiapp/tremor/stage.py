@@ -5,15 +5,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, join_rows
+from mpiapp.base.arrays import Arrays, join_rows
+from mpiapp.base.messages import as_warnings
 from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import reading_notes
-from mpiapp.job import Job
-from mpiapp.messages import as_warnings
 from mpiapp.tremor import catalog, detect, review
 from mpiapp.tremor.inputs import label_tables, open_study
 from mpiapp.tremor.settings import TremorSettings
 from mpiapp.tremor.study import Study
+from mpiapp.workflow.job import Job
 
 
 def run(job: Job, settings: TremorSettings) -> Outcome:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.earth.velocity import VelocityModel
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.network import Network

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.earth.geometry import LocalFrame, east_of
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.traveltimes import TravelTimes

@@ -7,7 +7,7 @@ from contourpy import contour_generator
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.path import Path
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.earth.mechanism import as_matrix
 
 _RADIUS, _AZIMUTH = np.meshgrid(np.linspace(0, 1, 24), np.linspace(0, 2 * np.pi, 73))

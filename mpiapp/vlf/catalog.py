@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays
+from mpiapp.base.arrays import Arrays
+from mpiapp.base.messages import listing
+from mpiapp.base.verdicts import is_kept
 from mpiapp.earth.mechanism import ELEMENTS
 from mpiapp.io.outcome import Outcome
 from mpiapp.io.traces import COMPONENTS
-from mpiapp.messages import listing
-from mpiapp.verdicts import is_kept
 from mpiapp.vlf.weights import Layout
 
 _NUMBERS = (

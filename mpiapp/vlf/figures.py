@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
+from mpiapp.base.verdicts import KEPT, kept_rows
 from mpiapp.earth.geometry import east_of
 from mpiapp.earth.mechanism import ELEMENTS, fault_vectors
 from mpiapp.io.results import Run
-from mpiapp.plotting import COLORS, Plate, map_axes, new_figure, plain
-from mpiapp.verdicts import KEPT, kept_rows
 from mpiapp.vlf.beachball import draw_balls, draw_large_ball
+from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain
 
 _COLOR = COLORS["vlf"]
 _STATIONS_DRAWN = 14

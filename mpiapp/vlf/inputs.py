@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Bools
+from mpiapp.base.arrays import Bools
+from mpiapp.base.errors import InputError
+from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import geodesics_between
 from mpiapp.earth.greens import require_buried
 from mpiapp.earth.layers import Layers
-from mpiapp.errors import InputError
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.dates import SECOND_NS, to_ns
 from mpiapp.io.events import check_depths, read_events
@@ -25,13 +26,12 @@ from mpiapp.io.tables import (
     without_rejected,
 )
 from mpiapp.io.traces import Processing
-from mpiapp.job import Job
-from mpiapp.shared_greens import shared_greens
-from mpiapp.verdicts import kept_rows
 from mpiapp.vlf.settings import SearchSettings, VlfSettings
 from mpiapp.vlf.synthetics import Synthetics, distance_lattice, sampling
 from mpiapp.vlf.tensors import OFFSETS_KM
 from mpiapp.vlf.weights import Layout
+from mpiapp.workflow.job import Job
+from mpiapp.workflow.shared_greens import shared_greens
 
 _TREMOR_COLUMNS = (
     TIME,

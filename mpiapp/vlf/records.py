@@ -6,13 +6,13 @@ from functools import cache
 
 import numpy as np
 
-from mpiapp.arrays import Arrays, Floats, Ints
+from mpiapp.base.arrays import Arrays, Floats, Ints
 from mpiapp.io.dates import SECOND_NS
 from mpiapp.io.network import Day
 from mpiapp.io.remarks import as_problems
 from mpiapp.io.traces import Processing
-from mpiapp.job import Job
 from mpiapp.signal.clock import Clock
+from mpiapp.workflow.job import Job
 
 _STAGE = "vlf/records"
 # Halos come in steps, so that a small change of the windows does not mean reading again.

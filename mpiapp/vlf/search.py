@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import maximum_filter1d
 
-from mpiapp.arrays import Arrays, Floats, Ints
+from mpiapp.base.arrays import Arrays, Floats, Ints
+from mpiapp.base.verdicts import first_fault
 from mpiapp.earth import mechanism
 from mpiapp.earth.geometry import LocalFrame, distance_km
 from mpiapp.kernels.matched_filter import correlate
-from mpiapp.verdicts import first_fault
 from mpiapp.vlf import inversion
 from mpiapp.vlf.settings import SearchSettings, VlfSettings
 from mpiapp.vlf.synthetics import BASIS, Synthetics

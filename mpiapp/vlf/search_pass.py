@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
-from mpiapp.arrays import Arrays, Floats, take_rows
+from mpiapp.base.arrays import Arrays, Floats, take_rows
+from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.earth.mechanism import ELEMENTS
 from mpiapp.io.dates import from_ns, to_ns
 from mpiapp.io.network import Day
 from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import as_problems, reading_notes
 from mpiapp.io.traces import Processing
-from mpiapp.job import Job
 from mpiapp.signal.clock import Clock
-from mpiapp.verdicts import is_kept, kept_rows
 from mpiapp.vlf import search, veto
 from mpiapp.vlf.inputs import Medium
 from mpiapp.vlf.records import DayRecords
@@ -24,6 +23,7 @@ from mpiapp.vlf.search import SlipSearch, Template
 from mpiapp.vlf.settings import SearchSettings, VlfSettings
 from mpiapp.vlf.synthetics import BASIS, Synthetics
 from mpiapp.vlf.weights import Layout
+from mpiapp.workflow.job import Job
 
 EVENTS_DRAWN = 12
 TREMOR_BAND = Processing(25.0, (2.0, 8.0))

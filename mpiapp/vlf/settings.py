@@ -12,7 +12,15 @@ from pydantic import (
     model_validator,
 )
 
-from mpiapp.settings import Band, ConfigPath, Dip, PositiveShare, Range, Section, require_depths
+from mpiapp.base.settings import (
+    Band,
+    ConfigPath,
+    Dip,
+    PositiveShare,
+    Range,
+    Section,
+    require_depths,
+)
 
 
 def _in_order(values: tuple[float, ...]) -> tuple[float, ...]:

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats, Ints
+from mpiapp.base.arrays import Arrays, Floats, Ints
 from mpiapp.earth.geometry import LocalFrame
 from mpiapp.io.dates import DAY_NS, from_ns, to_ns
 from mpiapp.io.network import Day
 from mpiapp.io.remarks import as_problems, reading_notes
-from mpiapp.job import Job
 from mpiapp.vlf import stacks
 from mpiapp.vlf.records import DayRecords, nearest_samples
 from mpiapp.vlf.settings import StackSettings
 from mpiapp.vlf.weights import Layout
+from mpiapp.workflow.job import Job
 
 
 def recorded_tremors(tremors: pd.DataFrame, days: list[Day]) -> pd.DataFrame:

@@ -5,18 +5,18 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Bools, Floats
+from mpiapp.base.arrays import Arrays, Bools, Floats
+from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.io.checkpoints import digest
 from mpiapp.io.dates import iso, to_ns
 from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import as_problems, reading_notes
-from mpiapp.job import Job
 from mpiapp.signal.clock import Clock
-from mpiapp.verdicts import is_kept, kept_rows
 from mpiapp.vlf import catalog, inputs, search_pass, stack_pass, tensors
 from mpiapp.vlf.inputs import Medium
 from mpiapp.vlf.records import DayRecords, Stretch, nearest_samples
 from mpiapp.vlf.settings import VlfSettings
+from mpiapp.workflow.job import Job
 
 _USUAL_EVENT_M_S = 3e-8
 

@@ -9,7 +9,7 @@ import scipy.fft
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import convolve1d
 
-from mpiapp.arrays import Floats
+from mpiapp.base.arrays import Floats
 from mpiapp.earth.geometry import geodesic
 from mpiapp.earth.greens import Greens, Sampling
 from mpiapp.signal import filters

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays, Floats
+from mpiapp.base.arrays import Arrays, Floats
+from mpiapp.base.verdicts import first_fault
 from mpiapp.earth import mechanism
 from mpiapp.earth.geometry import LocalFrame, geodesic
-from mpiapp.verdicts import first_fault
 from mpiapp.vlf import inversion
 from mpiapp.vlf.inversion import Fit, Inversion
 from mpiapp.vlf.settings import VlfSettings

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Bools, Floats
+from mpiapp.base.arrays import Bools, Floats
 from mpiapp.earth.geometry import KM_PER_DEGREE, distance_km
 from mpiapp.io.dates import DAY_NS, SECOND_NS, to_ns
 

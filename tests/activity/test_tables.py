@@ -3,7 +3,7 @@ import pytest
 
 from mpiapp.activity.inputs import read_working_stations, tremor_intervals
 from mpiapp.activity.settings import ActivitySettings
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io.lfe_catalog import load_lfe_catalog
 
 DETECTIONS = """\

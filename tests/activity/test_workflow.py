@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import mpiapp
+from mpiapp.base.errors import InputError
 from mpiapp.cli.check import check_config
-from mpiapp.errors import InputError
 from tests.activity import planted
 from tests.activity.planted import DAY_S, write_catalog
 from tests.launch import catalog_bytes, cli, run_stage

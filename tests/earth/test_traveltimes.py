@@ -7,11 +7,11 @@ import pytest
 from obspy.geodetics import gps2dist_azimuth
 from obspy.taup import TauPyModel
 
+from mpiapp.base.settings import GridSettings
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.traveltimes import TravelTimes, grid_times, point_times
 from mpiapp.earth.velocity import VelocityModel
 from mpiapp.io.velocity import read_velocity_model
-from mpiapp.settings import GridSettings
 
 RADIUS_KM = 6371.0
 

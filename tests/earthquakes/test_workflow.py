@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import mpiapp
+from mpiapp.base.errors import InputError
 from mpiapp.earth.geometry import distance_km
 from mpiapp.earthquakes import figures
-from mpiapp.errors import InputError
 from mpiapp.synthetic.earthquakes import match
 from tests.earthquakes.scenery import STATIONS, record, sources, write_inputs
 from tests.launch import catalog_bytes, cli

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io.gnss import join_series, read_positions, read_steps
 
 DAY = np.array([12782, 12783, 12784, 12798])

@@ -8,8 +8,8 @@ import pytest
 
 from benchmarks.geodesy_validation import lowest_probabilities
 from mpiapp import load_config, open_run, pipeline
+from mpiapp.base.errors import InputError
 from mpiapp.earth.geometry import LocalFrame, distance_km
-from mpiapp.errors import InputError
 from mpiapp.synthetic import geodesy as planted
 from mpiapp.synthetic.scene import Scene
 from tests.launch import catalog_bytes, cli, run_stage

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io import lock, run_folder
 from tests.launch import PROGRAMS
 

@@ -1,9 +1,9 @@
 import pandas as pd
 import pytest
 
+from mpiapp.base.errors import InputError
 from mpiapp.cli import scaling
 from mpiapp.cli.scaling_table import Timing, scaling_table, tabulate_folder, write_timing
-from mpiapp.errors import InputError
 from tests.launch import cli
 from tests.small_network import SmallNetwork, bursts
 

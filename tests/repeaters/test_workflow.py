@@ -4,7 +4,7 @@ from obspy import UTCDateTime
 from obspy.core.event import Catalog, Event, Origin
 
 import mpiapp
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.repeaters import figures
 from mpiapp.signal.filters import band_pass
 from tests.earthquakes.scenery import STATIONS, record, sources, write_inputs

@@ -8,8 +8,8 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mpiapp.base.errors import InputError
 from mpiapp.earth.raster import Raster
-from mpiapp.errors import InputError
 from mpiapp.io.grids import read_grid, write_grid
 
 LATITUDE, LONGITUDE = np.arange(14.0, 20), np.arange(-104.0, -96)

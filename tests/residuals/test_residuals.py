@@ -4,17 +4,17 @@ import pytest
 from pyproj import Geod
 
 from mpiapp import load_config, open_run
+from mpiapp.base.errors import InputError
 from mpiapp.earth.geometry import distance_km, geodesic
 from mpiapp.earth.raster import Raster
-from mpiapp.errors import InputError
 from mpiapp.io.dates import from_ns
 from mpiapp.io.grids import read_grid, write_grid
-from mpiapp.job import Job
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.residuals import stage
 from mpiapp.residuals.silence import silent_zones
 from mpiapp.synthetic import demo
 from mpiapp.synthetic.residuals import place
+from mpiapp.workflow.job import Job
 from tests.launch import catalog_bytes, cli, field_config, run_stage
 
 HEIGHT_M = 2000

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyproj import Geod
 
+from mpiapp.base.errors import InputError
 from mpiapp.earth.trench import Trench
-from mpiapp.errors import InputError
 from mpiapp.io.trench import read_trench
 
 WGS84 = Geod(ellps="WGS84")

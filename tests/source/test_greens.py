@@ -3,15 +3,15 @@ import tempfile
 import numpy as np
 import pytest
 
-from mpiapp import shared_greens as sharing
+from mpiapp.base.errors import InputError
 from mpiapp.earth.greens import Sampling, compute_greens
 from mpiapp.earth.layers import Layers
 from mpiapp.earth.mechanism import double_couple
 from mpiapp.earth.velocity import VelocityModel
-from mpiapp.errors import InputError
-from mpiapp.job import Job
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.signal.filters import band_pass
+from mpiapp.workflow import shared_greens as sharing
+from mpiapp.workflow.job import Job
 from tests.source import far_field
 
 HALF_SPACE = Layers.from_model(VelocityModel.uniform(6.2, 3.55, 2.8), surface_km=-1)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from mpiapp import load_config, pipeline
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io.results import Run
 from mpiapp.source import figures
 from mpiapp.source.survey import Survey

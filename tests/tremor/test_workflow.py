@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import mpiapp
+from mpiapp.base.errors import InputError
 from mpiapp.earth.geometry import LocalFrame
-from mpiapp.errors import InputError
 from mpiapp.io.dates import SECOND_NS, iso
 from mpiapp.io.tables import write_csv
 from mpiapp.parallel.ranks import Ranks

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import mpiapp
+from mpiapp.base.errors import InputError
 from mpiapp.cli.check import check_config
-from mpiapp.errors import InputError
 from mpiapp.vlf import figures
 from mpiapp.vlf.inputs import read_tremors
 from tests.vlf import archive

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiapp.arrays import Floats, Ints
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.beam_cpu import Best
 from mpiapp.kernels.gpu.device import on_device
 from mpiapp.kernels.gpu.runtime import THREADS, WARP, Gpu, blocks_for

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiapp.arrays import Bools, Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels.bank import Bank, Peaks
 from mpiapp.kernels.gpu.device import on_device
 from mpiapp.kernels.gpu.runtime import THREADS, Gpu, blocks_for

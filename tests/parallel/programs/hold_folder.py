@@ -8,7 +8,7 @@ import socket
 import sys
 from pathlib import Path
 
-from mpiapp.errors import InputError
+from mpiapp.base.errors import InputError
 from mpiapp.io import lock, run_folder
 
 del fcntl.flock, fcntl.lockf

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Arrays
+from mpiapp.base.arrays import Arrays
+from mpiapp.base.settings import DataSettings, GridSettings, ParallelSettings
 from mpiapp.earth.geometry import LocalFrame, distance_km
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.velocity import VelocityModel
@@ -26,7 +27,6 @@ from mpiapp.io.text import find_files
 from mpiapp.io.velocity import read_velocity_model
 from mpiapp.parallel.progress import progress
 from mpiapp.parallel.ranks import Ranks, SharedInputError, undeal
-from mpiapp.settings import DataSettings, GridSettings, ParallelSettings
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpiapp.arrays import Bools, Ints, Rows
+from mpiapp.base.arrays import Bools, Ints, Rows
 
 KEPT = "kept"
 # Agencies' catalogs have a column of this name too, which says how far an event has been reviewed.

@@ -1,0 +1,64 @@
+"""The paths of earlier releases, which keep working: one table, and the importer that reads it."""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
+from pkgutil import resolve_name
+from types import ModuleType
+from typing import Any
+
+
+def _moved(old: str, new: str, names: str) -> dict[str, str]:
+    return {old + name: new + name for name in names.split()}
+
+
+MOVED = {
+    **_moved("", "base.", "arrays errors messages settings verdicts"),
+    **_moved("", "workflow.", "carry_over job plotting shared_greens"),
+}
+"""Old path -> today's, under `mpiapp`. A colon precedes a name that left a module which stays."""
+
+
+def serve() -> None:
+    """Make every path of the table importable. Nothing is imported until it is asked for."""
+    sys.meta_path.insert(0, _Finder())
+
+
+class _Finder:
+    def find_spec(self, name: str, path: Sequence[str] | None, _: Any = None) -> ModuleSpec | None:
+        package, _, old = name.partition(".")
+        if package != "mpiapp":
+            return None
+        if old in MOVED and ":" not in MOVED[old]:
+            return ModuleSpec(name, _Alias())  # type: ignore[arg-type]
+        lost_names = any(key.startswith((f"{old}:", f"{old}.")) for key in MOVED)
+        if lost_names and (spec := PathFinder.find_spec(name, path)):
+            loader: Any = spec.loader
+            loader.exec_module = partial(_with_old_names, loader.exec_module)
+            return spec
+        return None
+
+
+class _Alias:
+    def create_module(self, _: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        # The very same module, so that classes compare equal and a patch of one reaches the other.
+        today = MOVED[module.__name__.removeprefix("mpiapp.")]
+        sys.modules[module.__name__] = import_module(f"mpiapp.{today}")
+
+
+def _with_old_names(execute: Callable[[ModuleType], None], module: ModuleType) -> None:
+    execute(module)
+    vars(module)["__getattr__"] = partial(old_attribute, module.__name__)
+
+
+def old_attribute(module: str, name: str) -> Any:
+    """Return what a module or package held under this name in an earlier release."""
+    for path in (f"{module}:{name}", f"{module}.{name}"):
+        if today := MOVED.get(path.removeprefix("mpiapp.")):
+            return resolve_name(f"mpiapp.{today}")
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")
