@@ -11,9 +11,9 @@ import pandas as pd
 
 from benchmarks.harness import best_time_s, hardware, run_mpiapp, verdict
 from mpiapp import open_run
-from mpiapp.io.dates import from_ns
-from mpiapp.io.tables import write_csv
+from mpiapp.base.times import from_ns
 from mpiapp.signal.coincidence import redundancy
+from mpiapp.store.catalogs import write_csv
 from mpiapp.synthetic.residuals import place, write_trench
 
 DETECTIONS = 2_000_000

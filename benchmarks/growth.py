@@ -10,16 +10,16 @@ import pandas as pd
 import mpiapp
 from benchmarks.harness import hardware, verdict
 from benchmarks.whole_day import ONE_DAY, timed_run, warm_up
-from mpiapp.io.dates import from_ns
-from mpiapp.io.hdf5 import write_results
-from mpiapp.io.outcome import Outcome
-from mpiapp.io.results import lay_out
-from mpiapp.io.tables import write_csv
+from mpiapp.base.times import from_ns
 from mpiapp.lfe import selection
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.sources import Sources
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.signal.clock import Clock
+from mpiapp.store.catalogs import write_csv
+from mpiapp.store.hdf5 import write_results
+from mpiapp.store.outcome import Outcome
+from mpiapp.store.results import lay_out
 from mpiapp.synthetic import paper
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import hardware, verdict
-from mpiapp.io.dates import from_ns
+from mpiapp.base.times import from_ns
 from mpiapp.kernels.threads import set_threads
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.repeaters import search

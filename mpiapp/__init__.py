@@ -13,10 +13,10 @@ old_names.serve()
 if TYPE_CHECKING:
     from mpiapp.base.errors import InputError
     from mpiapp.config import Config, load_config
-    from mpiapp.io.results import open_run
     from mpiapp.kernels.beam import Beamformer
     from mpiapp.kernels.matched_filter import correlate
     from mpiapp.pipeline import run
+    from mpiapp.store.results import open_run
 
 # Imported on first use, so that `--help` and the signal handlers need not wait for ObsPy or Numba.
 _HOMES = {
@@ -25,7 +25,7 @@ _HOMES = {
     "InputError": "base.errors",
     "correlate": "kernels.matched_filter",
     "load_config": "config",
-    "open_run": "io.results",
+    "open_run": "store.results",
     "run": "pipeline",
 }
 

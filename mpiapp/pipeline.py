@@ -15,18 +15,18 @@ from mpiapp import __version__
 from mpiapp.base.errors import Stopped
 from mpiapp.base.messages import listing
 from mpiapp.config import Config, load_config
-from mpiapp.io import run_folder
-from mpiapp.io.atomic import write_text
-from mpiapp.io.hdf5 import write_results
-from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import remarks_made
-from mpiapp.io.results import Run, lay_out, open_run
-from mpiapp.io.run_folder import RESULTS_NAME
-from mpiapp.io.tables import write_csv
 from mpiapp.kernels import threads
 from mpiapp.parallel import resources
 from mpiapp.parallel.failure import abort_on_error
 from mpiapp.parallel.ranks import Ranks, SharedInputError, world
+from mpiapp.store import run_folder
+from mpiapp.store.atomic import write_text
+from mpiapp.store.catalogs import write_csv
+from mpiapp.store.hdf5 import write_results
+from mpiapp.store.outcome import Outcome
+from mpiapp.store.results import Run, lay_out, open_run
+from mpiapp.store.run_folder import RESULTS_NAME
 from mpiapp.workflow.carry_over import reconcile
 from mpiapp.workflow.job import Job
 

@@ -7,8 +7,8 @@ from importlib import import_module
 from pathlib import Path
 
 from mpiapp import load_config, pipeline
-from mpiapp.io.outcome import Outcome
 from mpiapp.parallel.ranks import Ranks
+from mpiapp.store.outcome import Outcome
 
 FIELD_CONFIGS = Path(__file__).parent / "field"
 PROGRAMS = Path(__file__).parent / "parallel" / "programs"

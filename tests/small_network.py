@@ -11,7 +11,7 @@ from obspy import Stream, Trace, UTCDateTime
 from obspy.geodetics import gps2dist_azimuth
 
 from mpiapp import load_config
-from mpiapp.io.dates import to_ns
+from mpiapp.base.times import to_ns
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.workflow.job import Job
 from tests.launch import run_stage

@@ -11,8 +11,8 @@ import pytest
 from obspy.io.quakeml.core import _validate
 
 import mpiapp
-from mpiapp.io.dates import to_ns
-from mpiapp.io.located import located_events
+from mpiapp.base.times import to_ns
+from mpiapp.export.located import located_events
 from mpiapp.pipeline import WORKFLOWS
 from mpiapp.synthetic import demo, lfe
 from tests.launch import catalog_bytes, cli

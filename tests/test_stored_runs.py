@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 import mpiapp
-from mpiapp.io.exports import FORMATS
-from mpiapp.io.tables import write_csv
+from mpiapp.export.formats import FORMATS
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.report.build import build_report
+from mpiapp.store.catalogs import write_csv
 
 STORED = Path(__file__).parent / "stored"
 

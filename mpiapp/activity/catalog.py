@@ -12,7 +12,7 @@ from mpiapp.activity.distributions import boxes
 from mpiapp.activity.groups import pairs_together
 from mpiapp.activity.settings import WHOLE_REGION, ActivitySettings
 from mpiapp.base.arrays import Floats, Ints
-from mpiapp.io.dates import DAY_NS, from_ns
+from mpiapp.base.times import DAY_NS, from_ns
 
 
 @dataclass

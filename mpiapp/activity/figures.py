@@ -14,7 +14,7 @@ from mpiapp.activity.settings import WHOLE_REGION
 from mpiapp.base.arrays import Floats
 from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.earth.geometry import KM_PER_DEGREE, east_of
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import (
     COLORS,
     MOST_POINTS,

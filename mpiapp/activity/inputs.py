@@ -10,10 +10,10 @@ from mpiapp.activity import space
 from mpiapp.activity.settings import ActivitySettings
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.errors import InputError
+from mpiapp.base.times import DAY_NS, to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import PLACE, LocalFrame
 from mpiapp.earth.trench import Trench
-from mpiapp.io.dates import DAY_NS, to_ns
 from mpiapp.io.tables import STATUS, TIME, Column, read_table, refuse_rows, without_rejected
 from mpiapp.io.trench import read_trench
 

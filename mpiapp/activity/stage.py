@@ -12,12 +12,12 @@ from mpiapp.activity.settings import WHOLE_REGION, ActivitySettings
 from mpiapp.base.arrays import Ints
 from mpiapp.base.errors import InputError
 from mpiapp.base.messages import as_warnings
+from mpiapp.base.times import DAY_NS, from_ns, iso, to_ns
 from mpiapp.base.verdicts import is_kept
-from mpiapp.io.dates import DAY_NS, from_ns, iso, to_ns
 from mpiapp.io.lfe_catalog import load_lfe_catalog, read_families
-from mpiapp.io.outcome import Outcome
 from mpiapp.io.trench import read_trench
 from mpiapp.signal.coincidence import redundancy
+from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
 
 _FEWEST_EPISODE_WINDOWS = 5

@@ -17,6 +17,14 @@ def _moved(old: str, new: str, names: str) -> dict[str, str]:
 MOVED = {
     **_moved("", "base.", "arrays errors messages settings verdicts"),
     **_moved("", "workflow.", "carry_over job plotting shared_greens"),
+    **_moved("io.", "store.", "atomic checkpoints hdf5 lock outcome results run_folder"),
+    **_moved("io.", "export.", "located quakeml relocation"),
+    **_moved(
+        "io.dates:", "base.times:", "DAY_NS SECOND_NS from_ns instant_ns iso names_by_time to_ns"
+    ),
+    "io.exports": "export.formats",
+    "io.stack_streams": "store.stack_streams",
+    "io.tables:write_csv": "store.catalogs:write_csv",
 }
 """Old path -> today's, under `mpiapp`. A colon precedes a name that left a module which stays."""
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from mpiapp.base.settings import DataSettings
-from mpiapp.io.atomic import write_text
 from mpiapp.io.traces import Processing
 from mpiapp.kernels import rates, threads
 from mpiapp.kernels.bank import Bank, live_windows
@@ -16,6 +15,7 @@ from mpiapp.kernels.beam import Beamformer
 from mpiapp.kernels.matched_filter import find_peaks
 from mpiapp.kernels.simd import LANES
 from mpiapp.parallel.ranks import Ranks
+from mpiapp.store.atomic import write_text
 from mpiapp.synthetic import paper
 from mpiapp.workflow.job import Job
 

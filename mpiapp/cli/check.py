@@ -5,8 +5,8 @@ from pathlib import Path
 
 from mpiapp import pipeline
 from mpiapp.base.messages import as_warnings
+from mpiapp.base.times import iso
 from mpiapp.config import load_config
-from mpiapp.io.dates import iso
 from mpiapp.io.network import Network
 from mpiapp.parallel.ranks import world
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from mpiapp import __version__
 from mpiapp.base.errors import InputError
-from mpiapp.io.hdf5 import mpi_io_obstacle, write_results
 from mpiapp.kernels.threads import threads_from_environment, usable_cores
 from mpiapp.parallel import launcher, resources
 from mpiapp.parallel.ranks import Ranks, world
 from mpiapp.parallel.resources import Binding
+from mpiapp.store.hdf5 import mpi_io_obstacle, write_results
 
 _RANKS_LISTED = 64
 

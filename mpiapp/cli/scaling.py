@@ -18,14 +18,14 @@ from pathlib import Path
 
 from mpiapp import pipeline
 from mpiapp.base.errors import InputError
+from mpiapp.base.times import from_ns
 from mpiapp.cli.scaling_table import TIMING_NAME, Timing, read_timing, tabulate, write_timing
 from mpiapp.config import Config, load_config
-from mpiapp.io import run_folder
-from mpiapp.io.checkpoints import digest
-from mpiapp.io.dates import from_ns
 from mpiapp.kernels import threads
 from mpiapp.parallel.ranks import Ranks, SharedInputError, world
 from mpiapp.parallel.resources import peak_memory_gib
+from mpiapp.store import run_folder
+from mpiapp.store.checkpoints import digest
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from pydantic import BaseModel, PositiveFloat, PositiveInt, ValidationError
 
 from mpiapp.base.errors import InputError
-from mpiapp.io.atomic import atomic_path, write_text
-from mpiapp.io.tables import write_csv
+from mpiapp.store.atomic import atomic_path, write_text
+from mpiapp.store.catalogs import write_csv
 from mpiapp.workflow.plotting import COLORS, STYLE, new_figure
 
 log = logging.getLogger(__name__)

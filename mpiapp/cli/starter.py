@@ -13,7 +13,7 @@ from pydantic_core import to_jsonable_python
 from mpiapp.base.errors import InputError
 from mpiapp.base.settings import Section
 from mpiapp.config import Config, section_type
-from mpiapp.io.atomic import write_text
+from mpiapp.store.atomic import write_text
 
 # Written uncommented: the least that the main job needs.
 _TO_EDIT = {

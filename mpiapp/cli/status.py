@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from mpiapp.base.errors import InputError
-from mpiapp.io import run_folder
-from mpiapp.io.run_folder import RESULTS_NAME
+from mpiapp.store import run_folder
+from mpiapp.store.run_folder import RESULTS_NAME
 
 
 def print_status(folder: Path) -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from mpiapp.base.errors import InputError
 from mpiapp.config import load_config
+from mpiapp.export.formats import FORMATS
 from mpiapp.io.download import ServiceError, download
-from mpiapp.io.exports import FORMATS
-from mpiapp.io.results import open_run
+from mpiapp.store.results import open_run
 
 
 def download_config(path: Path, overrides: list[str], ask_again: bool) -> int:

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays
+from mpiapp.base.times import from_ns, names_by_time
 from mpiapp.base.verdicts import KEPT, Sieve
 from mpiapp.earthquakes.detection import Event
 from mpiapp.earthquakes.location import azimuthal_gap_deg, ellipsoid
 from mpiapp.earthquakes.settings import EarthquakesSettings
 from mpiapp.earthquakes.volume import PHASES, Volume
-from mpiapp.io.dates import from_ns, names_by_time
 
 OUTLIER, EVENT_REJECTED = "outlier", "event rejected"
 

@@ -8,7 +8,7 @@ from matplotlib.collections import PolyCollection
 
 from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.earth.geometry import KM_PER_DEGREE, east_of
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, thinned, time_axis
 
 _MOST_ERROR_BARS = 300

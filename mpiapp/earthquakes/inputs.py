@@ -7,9 +7,9 @@ import pandas as pd
 
 from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
+from mpiapp.base.times import to_ns
 from mpiapp.earthquakes.catalog import EVENT_REJECTED
 from mpiapp.earthquakes.location import FEWEST_PICKS
-from mpiapp.io.dates import to_ns
 from mpiapp.io.stations import spellings
 from mpiapp.io.tables import STATUS, Column, read_table
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mpiapp.base.arrays import Arrays
 from mpiapp.base.messages import as_warnings, listing
+from mpiapp.base.times import SECOND_NS, instant_ns, iso
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earthquakes import catalog
 from mpiapp.earthquakes.association import Associator
@@ -17,12 +18,11 @@ from mpiapp.earthquakes.location import Locator
 from mpiapp.earthquakes.settings import EarthquakesSettings
 from mpiapp.earthquakes.volume import Volume
 from mpiapp.io.archive import touching
-from mpiapp.io.dates import SECOND_NS, instant_ns, iso
-from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import as_problems, reading_notes
 from mpiapp.io.stations import NEVER_NS
 from mpiapp.io.traces import Processing
 from mpiapp.parallel.ranks import SharedInputError
+from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
 
 _BLOCK_LENGTHS_S = (7200, 3600, 1800, 900)

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.stats import linregress
 
 from mpiapp.base.arrays import Arrays, Bools, Floats, Ints
+from mpiapp.base.times import DAY_NS, from_ns
 from mpiapp.base.verdicts import KEPT, kept_rows
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.mechanism import moment_from_magnitude
@@ -19,9 +20,8 @@ from mpiapp.geodesy.offsets import OffsetNoise
 from mpiapp.geodesy.settings import GeodesySettings
 from mpiapp.geodesy.significance import false_alarm_probability
 from mpiapp.geodesy.stack import SHORTEST_DAYS
-from mpiapp.io.dates import DAY_NS, from_ns
-from mpiapp.io.outcome import Outcome
 from mpiapp.signal.runs import true_runs
+from mpiapp.store.outcome import Outcome
 
 _COLUMNS = {
     "time": "datetime64[ns, UTC]",

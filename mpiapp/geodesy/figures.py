@@ -13,7 +13,7 @@ from mpiapp.earth.geometry import east_of
 from mpiapp.earth.mechanism import moment_from_magnitude
 from mpiapp.geodesy import method_figures
 from mpiapp.geodesy.correlation import slip_history
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain, time_axis
 
 _GREEN, _GREY, _MODEL = COLORS["slow_slip"], COLORS["rejected"], COLORS["repeater"]

@@ -10,15 +10,15 @@ import pandas as pd
 from mpiapp.base.arrays import Arrays, Floats
 from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
+from mpiapp.base.times import DAY_NS, instant_ns, to_ns
 from mpiapp.earth.geometry import distance_km
 from mpiapp.geodesy import cleaning
 from mpiapp.geodesy.settings import CleaningSettings, GeodesySettings
 from mpiapp.io import gnss
-from mpiapp.io.checkpoints import digest, file_stamp
-from mpiapp.io.dates import DAY_NS, instant_ns, to_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.stations import read_station_table
 from mpiapp.io.text import find_files
+from mpiapp.store.checkpoints import digest, file_stamp
 from mpiapp.workflow.job import Job
 
 _USUAL_SCATTER_MM = (0.05, 30.0)

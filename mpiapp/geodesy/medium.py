@@ -13,8 +13,8 @@ from mpiapp.earth.geometry import KM_PER_DEGREE, LocalFrame, distance_km, east_o
 from mpiapp.earth.layers import Layers
 from mpiapp.geodesy.fault import Fault, from_grid, from_planes
 from mpiapp.geodesy.settings import MAX_PATCHES, GeodesySettings
-from mpiapp.io.checkpoints import digest
 from mpiapp.io.grids import read_grid
+from mpiapp.store.checkpoints import digest
 from mpiapp.workflow.job import Job
 
 _GRID_DEPTH_KM = (5.0, 60.0)

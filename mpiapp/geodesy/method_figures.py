@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lombscargle
 
+from mpiapp.base.times import DAY_NS
 from mpiapp.earth.geometry import east_of
 from mpiapp.geodesy.correlation import (
     match_template,
@@ -16,8 +17,7 @@ from mpiapp.geodesy.correlation import (
 )
 from mpiapp.geodesy.noise import RECORD_DAYS, draw_noise, power_density
 from mpiapp.geodesy.stack import weighted_stack
-from mpiapp.io.dates import DAY_NS
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain
 
 _ERRORS = {

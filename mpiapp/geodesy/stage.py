@@ -5,6 +5,7 @@ import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Floats, join_rows
 from mpiapp.base.messages import as_warnings
+from mpiapp.base.times import DAY_NS, iso
 from mpiapp.earth.geometry import PLACE
 from mpiapp.geodesy import catalog, inputs, medium, resolution
 from mpiapp.geodesy.correlation import match_template, scan, station_weights
@@ -14,9 +15,8 @@ from mpiapp.geodesy.noise import draw_noise, fit_power_law
 from mpiapp.geodesy.offsets import OffsetNoise
 from mpiapp.geodesy.settings import GeodesySettings
 from mpiapp.geodesy.significance import Scorer
-from mpiapp.io.checkpoints import digest
-from mpiapp.io.dates import DAY_NS, iso
-from mpiapp.io.outcome import Outcome
+from mpiapp.store.checkpoints import digest
+from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
 
 _SURROGATES_PER_CHECKPOINT = 25

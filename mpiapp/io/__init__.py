@@ -1,1 +1,1 @@
-"""Readers of users' files, and the run store."""
+"""Readers of users' files."""

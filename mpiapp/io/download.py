@@ -16,11 +16,11 @@ from obspy.clients.fdsn import Client, header
 
 from mpiapp.base.errors import InputError
 from mpiapp.base.settings import DataSettings, DownloadSettings
+from mpiapp.base.times import DAY_NS, instant_ns
 from mpiapp.io.archive import OBSPY_LOCK, trace_codes
-from mpiapp.io.atomic import atomic_path, write_text
-from mpiapp.io.dates import DAY_NS, instant_ns
 from mpiapp.io.matching import MAX_DAYS
 from mpiapp.parallel.progress import progress
+from mpiapp.store.atomic import atomic_path, write_text
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

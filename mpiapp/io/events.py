@@ -7,7 +7,7 @@ import pandas as pd
 
 from mpiapp.base.errors import InputError
 from mpiapp.base.settings import require_depths
-from mpiapp.io.dates import from_ns
+from mpiapp.base.times import from_ns
 from mpiapp.io.tables import (
     DEPTH,
     LATITUDE,

@@ -10,8 +10,8 @@ import pandas as pd
 
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.errors import InputError
+from mpiapp.base.times import DAY_NS, to_ns
 from mpiapp.earth.geometry import distance_km, wrap_longitude
-from mpiapp.io.dates import DAY_NS, to_ns
 from mpiapp.io.tables import (
     HEADER_WITHIN_LINES,
     LATITUDE,

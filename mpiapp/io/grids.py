@@ -10,7 +10,7 @@ import numpy as np
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.errors import InputError
 from mpiapp.earth.raster import Raster, Region
-from mpiapp.io.atomic import atomic_path
+from mpiapp.store.atomic import atomic_path
 
 MAX_NODES = 250_000_000
 

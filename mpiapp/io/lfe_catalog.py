@@ -10,9 +10,9 @@ import pandas as pd
 from mpiapp.base.arrays import Ints
 from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
+from mpiapp.base.times import from_ns
 from mpiapp.base.verdicts import is_kept
 from mpiapp.earth.geometry import PLACE
-from mpiapp.io.dates import from_ns
 from mpiapp.io.events import check_depths
 from mpiapp.io.tables import (
     DEPTH,

@@ -7,9 +7,9 @@ import pandas as pd
 from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
 from mpiapp.base.settings import DataSettings
+from mpiapp.base.times import DAY_NS, instant_ns, iso
 from mpiapp.earth.geometry import wrap_longitude
 from mpiapp.io.archive import CODES, touching
-from mpiapp.io.dates import DAY_NS, instant_ns, iso
 from mpiapp.io.network import Network
 from mpiapp.io.stations import ANY, NEVER_NS, read_stations, stations_from_sac
 

@@ -11,15 +11,15 @@ import pandas as pd
 
 from mpiapp.base.arrays import Bools, Floats, ranges
 from mpiapp.base.errors import InputError
+from mpiapp.base.times import DAY_NS, SECOND_NS, from_ns, iso
 from mpiapp.io import traces
 from mpiapp.io.archive import CODES, read_pieces, touching
-from mpiapp.io.checkpoints import digest, file_stamp
-from mpiapp.io.dates import DAY_NS, SECOND_NS, from_ns, iso
 from mpiapp.io.remarks import filled_gap
 from mpiapp.io.stations import NEVER_NS, Epoch, Epochs
 from mpiapp.io.traces import Processing
 from mpiapp.kernels.threads import thread_map
 from mpiapp.signal.clock import Clock
+from mpiapp.store.checkpoints import digest, file_stamp
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The one reader of users' tables, and the writer of catalogs."""
+"""The one reader of users' tables."""
 
 import csv
 import io
@@ -15,7 +15,6 @@ from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
 from mpiapp.base.verdicts import is_kept
 from mpiapp.earth.geometry import wrap_longitude
-from mpiapp.io.atomic import atomic_path
 from mpiapp.io.dates import parse_times
 from mpiapp.io.remarks import remark
 from mpiapp.io.text import read_text
@@ -26,7 +25,6 @@ _SEPARATORS = (",", ";", "\t", "|", _SPACES)
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _TOTALS = ("total", "totals", "grandtotal")
-_FORMULA_START = ("=", "+", "-", "@", "\t")
 
 
 @dataclass(frozen=True)
@@ -119,25 +117,6 @@ def refuse_rows(faulty: pd.Series, path: object, cause: str) -> None:
     """Raise an error that names the first faulty line of a table, if there is one."""
     if faulty.any():
         raise InputError(f"{path}, line {faulty.idxmax()}: {cause}")
-
-
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a catalog with ISO 8601 UTC times, and text that no spreadsheet takes for a formula."""
-    columns = {}
-    for name, values in table.items():
-        if values.dtype.kind == "M":
-            stamps = values.dt.round("us").to_numpy("datetime64[us]")
-            columns[name] = np.where(
-                np.isnat(stamps), "", np.datetime_as_string(stamps, timezone="UTC")
-            )
-        elif values.dtype.kind in "biuf":
-            columns[name] = values.to_numpy()
-        else:
-            codes, texts = pd.factorize(values)
-            safe = [f"'{t}" if str(t).startswith(_FORMULA_START) else t for t in texts]
-            columns[name] = np.array([*safe, ""], dtype=object)[codes]
-    with atomic_path(path) as partial:
-        pd.DataFrame(columns).to_csv(partial, index=False, lineterminator="\n")
 
 
 def header_key(header: str) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpiapp.base.errors import InputError
 from mpiapp.io.remarks import remark
-from mpiapp.io.run_folder import is_run_folder
+from mpiapp.store.run_folder import is_run_folder
 
 MAX_TEXT_BYTES = 4 << 30
 

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Ints
-from mpiapp.io.dates import from_ns
-from mpiapp.io.outcome import Outcome
+from mpiapp.base.times import from_ns
 from mpiapp.lfe.location import ERROR_COLUMNS
 from mpiapp.lfe.match_pass import times_ns
 from mpiapp.lfe.matching import mean_correlation
 from mpiapp.lfe.selection import Ledger
 from mpiapp.lfe.stack_pass import Stacks
 from mpiapp.lfe.study import Study
+from mpiapp.store.outcome import Outcome
 
 _DETECTION_TYPES = {
     "family": object,

@@ -6,14 +6,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 
 from mpiapp.base.arrays import Arrays, Bools, Floats
-from mpiapp.io.checkpoints import digest
-from mpiapp.io.dates import DAY_NS, SECOND_NS, instant_ns
+from mpiapp.base.times import DAY_NS, SECOND_NS, instant_ns
 from mpiapp.io.network import Day, Record
 from mpiapp.io.remarks import as_problems
 from mpiapp.io.stations import NEVER_NS
 from mpiapp.kernels.threads import thread_map
 from mpiapp.lfe.study import Study
 from mpiapp.parallel.ranks import choose_shards
+from mpiapp.store.checkpoints import digest
 
 _CACHE = "lfe/waveforms"
 _BYTES_PER_RAW_SAMPLE = 16

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mpiapp.base.verdicts import KEPT, kept_rows
 from mpiapp.earth.geometry import east_of
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain, time_axis
 
 _MOST_STATIONS_SHOWN = 15

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from mpiapp.base.arrays import Arrays, join_rows
-from mpiapp.io.outcome import Outcome
 from mpiapp.lfe import catalog, families
 from mpiapp.lfe.location import ERROR_COLUMNS
 from mpiapp.lfe.selection import Ledger
 from mpiapp.lfe.stack_pass import Stacks
 from mpiapp.lfe.study import Study
 from mpiapp.parallel.ranks import SharedInputError
+from mpiapp.store.outcome import Outcome
 
 _LONGEST_STACK_S = 3600
 

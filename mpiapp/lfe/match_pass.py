@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpiapp.base.arrays import Arrays, Floats, Ints, join_rows, ranges, take_rows
-from mpiapp.io.checkpoints import digest
 from mpiapp.io.network import Day, Record
 from mpiapp.kernels.bank import live_windows
 from mpiapp.kernels.matched_filter import find_peaks
@@ -13,6 +12,7 @@ from mpiapp.lfe.days import Days
 from mpiapp.lfe.matching import measure_peaks
 from mpiapp.lfe.sources import Templates
 from mpiapp.signal.clock import Clock
+from mpiapp.store.checkpoints import digest
 
 _COLUMNS = ("template", "sample", "fraction", "significance", "rms", "sums", "counts", "amplitude")
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, take_rows
-from mpiapp.io.checkpoints import digest
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.sources import Sources
 from mpiapp.lfe.stacking import Sums, add_multiplets
 from mpiapp.lfe.study import Study
+from mpiapp.store.checkpoints import digest
 
 # Stacks are large: those that take less time than this are made again rather than written.
 _WORTH_KEEPING_S = 20.0

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays
-from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import reading_notes
 from mpiapp.lfe import beam_pass, catalog, families, selection
 from mpiapp.lfe.days import Days
@@ -23,6 +22,7 @@ from mpiapp.lfe.sources import Sources, Templates, cut_templates
 from mpiapp.lfe.stack_pass import Stacks, stack_and_locate
 from mpiapp.lfe.study import Study
 from mpiapp.lfe.workload import describe_workload
+from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
 
 

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.times import to_ns
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.traveltimes import grid_times, point_times
-from mpiapp.io.checkpoints import digest
-from mpiapp.io.dates import to_ns
 from mpiapp.io.network import Network
 from mpiapp.io.traces import Processing
 from mpiapp.lfe.location import Locator
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.sources import Sources
 from mpiapp.signal.clock import Clock
+from mpiapp.store.checkpoints import digest
 from mpiapp.workflow.job import Job
 
 _HALO_STEP_S = 120

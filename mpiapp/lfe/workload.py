@@ -2,8 +2,8 @@
 
 from datetime import timedelta
 
+from mpiapp.base.times import to_ns
 from mpiapp.io.archive import touching
-from mpiapp.io.dates import to_ns
 from mpiapp.kernels.matched_filter_cpu import fft_length
 from mpiapp.kernels.rates import stored_rates
 from mpiapp.kernels.threads import thread_count

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Floats
+from mpiapp.base.times import DAY_NS, to_ns
 from mpiapp.earth.geometry import LocalFrame
-from mpiapp.io.dates import DAY_NS, to_ns
 from mpiapp.repeaters.pairs import Comparer
 
 _SEQUENCE_TYPES = {

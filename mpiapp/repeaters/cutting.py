@@ -10,11 +10,10 @@ import pandas as pd
 from mpiapp.base.arrays import Arrays, Floats, Ints
 from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
+from mpiapp.base.times import SECOND_NS, to_ns
 from mpiapp.earth.geometry import geodesics_between
 from mpiapp.earth.traveltimes import TravelTimes
 from mpiapp.earth.velocity import VelocityModel
-from mpiapp.io.checkpoints import digest
-from mpiapp.io.dates import SECOND_NS, to_ns
 from mpiapp.io.network import Network
 from mpiapp.io.remarks import as_problems
 from mpiapp.io.stations import spellings
@@ -23,6 +22,7 @@ from mpiapp.kernels.threads import thread_map
 from mpiapp.repeaters.settings import RepeatersSettings
 from mpiapp.repeaters.windows import Layout, Windows, prepare
 from mpiapp.signal.clock import Clock
+from mpiapp.store.checkpoints import digest
 
 # Reading through a gap this long between windows costs less than opening the file again.
 _READ_THROUGH_NS = 1200 * SECOND_NS

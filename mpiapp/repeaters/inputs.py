@@ -4,9 +4,9 @@ import pandas as pd
 
 from mpiapp.base.arrays import Floats
 from mpiapp.base.errors import InputError
+from mpiapp.base.times import SECOND_NS, iso, to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.velocity import VelocityModel
-from mpiapp.io.dates import SECOND_NS, iso, to_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.network import Network
 from mpiapp.repeaters.cutting import Cutter, station_layouts

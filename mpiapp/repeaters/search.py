@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays
-from mpiapp.io.checkpoints import digest
-from mpiapp.io.dates import to_ns
+from mpiapp.base.times import to_ns
 from mpiapp.parallel.ranks import undeal
 from mpiapp.repeaters.cutting import unpack
 from mpiapp.repeaters.pairs import Block, Comparer, Totals, cartesian_km
+from mpiapp.store.checkpoints import digest
 from mpiapp.workflow.job import Job
 
 _BLOCK_WINDOWS = 16_384

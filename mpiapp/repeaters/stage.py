@@ -5,7 +5,6 @@ import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Floats
 from mpiapp.base.messages import listing
-from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import reading_notes
 from mpiapp.repeaters import catalog
 from mpiapp.repeaters.cutting import Cutter, unpack
@@ -14,6 +13,7 @@ from mpiapp.repeaters.likeness import correlate
 from mpiapp.repeaters.pairs import COUNTS, Comparer
 from mpiapp.repeaters.search import Search, split_events
 from mpiapp.repeaters.settings import RepeatersSettings
+from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
 
 _TRACES_SHOWN = 12

@@ -14,13 +14,13 @@ import matplotlib
 import PIL.Image
 import tomli_w
 
-from mpiapp.io.atomic import atomic_path, write_text
-from mpiapp.io.dates import iso, to_ns
-from mpiapp.io.located import kept
-from mpiapp.io.results import Run, open_run, stored_workflows
+from mpiapp.base.times import iso, to_ns
+from mpiapp.export.located import kept
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.report.joint import Joint, compare_with_gnss
 from mpiapp.report.payload import payload
+from mpiapp.store.atomic import atomic_path, write_text
+from mpiapp.store.results import Run, open_run, stored_workflows
 from mpiapp.workflow.plotting import STYLE, Plate
 
 log = logging.getLogger(__name__)

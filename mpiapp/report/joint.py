@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Floats, Ints
-from mpiapp.io.dates import DAY_NS, from_ns, to_ns
-from mpiapp.io.located import kept
-from mpiapp.io.results import Run
+from mpiapp.base.times import DAY_NS, from_ns, to_ns
+from mpiapp.export.located import kept
 from mpiapp.report import coincidence
+from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, new_figure, time_axis
 
 _SERIES = (("lfe", "LFE"), ("tremor", "tremor"))

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Floats
+from mpiapp.base.times import DAY_NS, SECOND_NS, to_ns
 from mpiapp.earth.geometry import LocalFrame, east_of
-from mpiapp.io.dates import DAY_NS, SECOND_NS, to_ns
-from mpiapp.io.located import kept
-from mpiapp.io.results import Run
+from mpiapp.export.located import kept
+from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, MOST_POINTS, thinning_step
 
 _MOST_TIMES = 2_500_000

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from mpiapp.base.arrays import Floats
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import east_of
-from mpiapp.io.results import Run
 from mpiapp.residuals.settings import KINDS, UNITS
+from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, thinning_step
 
 _MARKERS = {"earthquake": "o", "tremor": "s", "repeater": "^"}

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.errors import InputError
+from mpiapp.base.times import from_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.raster import Raster, Region
 from mpiapp.earth.trench import Trench
-from mpiapp.io.dates import from_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.grids import read_grid
 from mpiapp.io.tables import (

@@ -9,11 +9,11 @@ from mpiapp.base.messages import as_warnings
 from mpiapp.base.verdicts import Sieve
 from mpiapp.earth.raster import Raster
 from mpiapp.io.grids import write_grid
-from mpiapp.io.outcome import Outcome
 from mpiapp.residuals import profiles
 from mpiapp.residuals.catalog import count_by_distance, silent_zone_table
 from mpiapp.residuals.inputs import Inputs, read_inputs
 from mpiapp.residuals.settings import UNITS, ResidualsSettings
+from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
 
 _STORED_NODES = 900

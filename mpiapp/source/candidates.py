@@ -7,9 +7,9 @@ import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, take_rows
 from mpiapp.base.errors import InputError
+from mpiapp.base.times import to_ns
 from mpiapp.base.verdicts import Sieve
 from mpiapp.earth.geometry import geodesics_between
-from mpiapp.io.dates import to_ns
 from mpiapp.io.lfe_catalog import LfeCatalog
 from mpiapp.io.network import Network
 from mpiapp.io.remarks import reading_notes

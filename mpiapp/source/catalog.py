@@ -9,13 +9,13 @@ import pandas as pd
 from mpiapp.base.verdicts import KEPT
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.mechanism import magnitude_from_moment
-from mpiapp.io.outcome import Outcome
 from mpiapp.source import brune, scaling
 from mpiapp.source.candidates import Selection
 from mpiapp.source.inputs import assumptions
 from mpiapp.source.moment_frequency import MomentFrequency, fit_moment_frequency
 from mpiapp.source.parameters import ESTIMATORS, NUMBERS, stress_drop_pa
 from mpiapp.source.settings import SourceSettings
+from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
 
 _SCALING_COLUMNS = (

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays, take_rows
-from mpiapp.io.dates import to_ns
-from mpiapp.io.outcome import Outcome
+from mpiapp.base.times import to_ns
 from mpiapp.source import brune, parameters
 from mpiapp.source.candidates import Selection
 from mpiapp.source.inputs import channel_names
 from mpiapp.source.paths import Synthetics
 from mpiapp.source.survey import Survey
+from mpiapp.store.outcome import Outcome
 
 _EXAMPLE_CHANNELS = 4
 

@@ -9,10 +9,10 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.special import ndtr
 
 from mpiapp.earth.geometry import east_of
-from mpiapp.io.results import Run
 from mpiapp.source.moment_frequency import share_at_least
 from mpiapp.source.parameters import ESTIMATORS
 from mpiapp.source.scaling import SELF_SIMILAR_ABOVE
+from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain, thinned, time_axis
 
 _COLORS = {"mvs": COLORS["tremor"], "mif": COLORS["slow_slip"], "brune": COLORS["lfe"]}

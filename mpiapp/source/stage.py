@@ -7,11 +7,10 @@ import pandas as pd
 
 from mpiapp.base.arrays import Arrays, join_rows, take_rows
 from mpiapp.base.messages import as_warnings
+from mpiapp.base.times import iso
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.layers import Layers
 from mpiapp.earth.mechanism import double_couple
-from mpiapp.io.dates import iso
-from mpiapp.io.outcome import Outcome
 from mpiapp.kernels.threads import thread_map
 from mpiapp.source import bias, catalog, parameters, scaling
 from mpiapp.source.candidates import Candidates, Selection
@@ -23,6 +22,7 @@ from mpiapp.source.selection import Limits
 from mpiapp.source.settings import SourceSettings
 from mpiapp.source.spectra import Analysis, Attenuation
 from mpiapp.source.survey import BLOCK_NS, Survey
+from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
 from mpiapp.workflow.shared_greens import shared_greens
 

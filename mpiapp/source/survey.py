@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, join_rows
-from mpiapp.io.dates import SECOND_NS
+from mpiapp.base.times import SECOND_NS
 from mpiapp.io.network import Network, Record
 from mpiapp.io.remarks import as_problems
 from mpiapp.io.traces import Processing

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.verdicts import kept_rows
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.synthetic.residuals import distance_from_trench_km, write_trench
 from mpiapp.synthetic.scene import Scene, Score
 

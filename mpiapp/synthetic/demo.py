@@ -14,12 +14,12 @@ import pandas as pd
 from mpiapp import pipeline
 from mpiapp.base.errors import InputError
 from mpiapp.config import load_config
-from mpiapp.io import run_folder
-from mpiapp.io.atomic import write_text
-from mpiapp.io.results import Run, open_run
-from mpiapp.io.run_folder import RESULTS_NAME
-from mpiapp.io.tables import write_csv
 from mpiapp.parallel.ranks import world
+from mpiapp.store import run_folder
+from mpiapp.store.atomic import write_text
+from mpiapp.store.catalogs import write_csv
+from mpiapp.store.results import Run, open_run
+from mpiapp.store.run_folder import RESULTS_NAME
 from mpiapp.synthetic import scene as stage
 from mpiapp.synthetic.scene import Scene, Score
 

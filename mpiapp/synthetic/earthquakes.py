@@ -7,10 +7,10 @@ import pandas as pd
 import scipy.signal
 
 from mpiapp.base.arrays import Floats
+from mpiapp.base.times import SECOND_NS, from_ns, to_ns
 from mpiapp.base.verdicts import is_kept
 from mpiapp.earth.geometry import EARTH_RADIUS_KM, distance_km, geodesic
-from mpiapp.io.dates import SECOND_NS, from_ns, to_ns
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.synthetic.scene import MODEL, RATE_HZ, SLOTS_S, START_NS, STATIONS, Scene, Score
 
 CONFIG = """\

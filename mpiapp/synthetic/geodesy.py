@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from mpiapp.base.arrays import Floats
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import LocalFrame, distance_km
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.synthetic.scene import Scene, Score
 
 CONFIG = """\

@@ -5,11 +5,11 @@ import pandas as pd
 import scipy.fft
 
 from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.times import from_ns, to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import LocalFrame
 from mpiapp.earth.mechanism import as_matrix, double_couple, rake_towards
-from mpiapp.io.dates import from_ns, to_ns
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.synthetic.scene import (
     DIP_AZIMUTH_DEG,
     MODEL,

@@ -8,11 +8,11 @@ import scipy.fft
 
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.settings import GridSettings
+from mpiapp.base.times import DAY_NS
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.traveltimes import grid_times, point_times
 from mpiapp.earth.velocity import VelocityModel
 from mpiapp.io.archive import OBSPY_LOCK
-from mpiapp.io.dates import DAY_NS
 from mpiapp.kernels.threads import thread_map
 from mpiapp.lfe.location import relative_moveouts
 from mpiapp.signal.filters import band_pass

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import pandas as pd
 
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.synthetic.earthquakes import add_events, match, slot_times
 from mpiapp.synthetic.scene import Scene, Score
 

@@ -14,8 +14,8 @@ from mpiapp.earth import geometry
 from mpiapp.earth.geometry import WGS84, walk
 from mpiapp.earth.raster import Raster
 from mpiapp.io.grids import read_grid, write_grid
-from mpiapp.io.results import Run
-from mpiapp.io.tables import write_csv
+from mpiapp.store.catalogs import write_csv
+from mpiapp.store.results import Run
 from mpiapp.synthetic.scene import DIP_AZIMUTH_DEG, Scene, Score
 
 CONFIG = """\

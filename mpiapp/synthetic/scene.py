@@ -12,8 +12,8 @@ import pandas as pd
 import scipy.fft
 
 from mpiapp.base.arrays import Floats
+from mpiapp.base.times import DAY_NS, SECOND_NS
 from mpiapp.earth.velocity import VelocityModel
-from mpiapp.io.dates import DAY_NS, SECOND_NS
 
 RATE_HZ = 100.0
 START_NS = int(np.datetime64("2005-03-19T20:00:00", "ns").astype(np.int64))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.earth.mechanism import magnitude_from_moment
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.synthetic.lfe import MATCH_WITHIN_S
 from mpiapp.synthetic.scene import Scene, Score
 

@@ -11,10 +11,10 @@ import scipy.fft
 from scipy.ndimage import gaussian_filter1d
 
 from mpiapp.base.arrays import Floats
+from mpiapp.base.times import SECOND_NS, from_ns, to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import KM_PER_DEGREE, distance_km, geodesic
-from mpiapp.io.dates import SECOND_NS, from_ns, to_ns
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.synthetic.scene import MODEL, RATE_HZ, SLOTS_S, START_NS, STATIONS, Scene, Score
 
 CONFIG = """\

@@ -9,14 +9,14 @@ import pandas as pd
 import scipy.fft
 
 from mpiapp.base.arrays import Floats
+from mpiapp.base.times import SECOND_NS, from_ns, to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth import mechanism
 from mpiapp.earth.geometry import distance_km, geodesics_between
 from mpiapp.earth.greens import Sampling, compute_greens
 from mpiapp.earth.layers import Layers
-from mpiapp.io.dates import SECOND_NS, from_ns, to_ns
-from mpiapp.io.results import Run
-from mpiapp.io.tables import write_csv
+from mpiapp.store.catalogs import write_csv
+from mpiapp.store.results import Run
 from mpiapp.synthetic.scene import MODEL, RATE_HZ, SLOTS_S, START_NS, STATIONS, Scene, Score
 
 NEEDS = ("tremor",)

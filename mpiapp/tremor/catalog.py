@@ -5,11 +5,11 @@ import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Floats
 from mpiapp.base.messages import listing
+from mpiapp.base.times import DAY_NS, SECOND_NS, from_ns, iso, names_by_time, to_ns
 from mpiapp.base.verdicts import Sieve, is_kept, kept_rows
 from mpiapp.earth.geometry import wrap_longitude
 from mpiapp.earth.mechanism import slip_azimuth_deg
-from mpiapp.io.dates import DAY_NS, SECOND_NS, from_ns, iso, names_by_time, to_ns
-from mpiapp.io.outcome import Outcome
+from mpiapp.store.outcome import Outcome
 from mpiapp.tremor import cleaning, clusters, energy, labels
 from mpiapp.tremor.detect import MEASURES
 from mpiapp.tremor.spectra import bin_edges_hz

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiapp.base.arrays import Arrays, Floats
-from mpiapp.io.dates import DAY_NS, SECOND_NS
+from mpiapp.base.times import DAY_NS, SECOND_NS
 from mpiapp.io.network import Day
 from mpiapp.io.remarks import as_problems
 from mpiapp.kernels.threads import thread_map

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.earth.geometry import LocalFrame, east_of
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.tremor.sheets import review_sheets
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, thinned, time_axis
 

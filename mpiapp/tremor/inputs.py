@@ -8,8 +8,8 @@ import pandas as pd
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
+from mpiapp.base.times import to_ns
 from mpiapp.base.verdicts import kept_rows
-from mpiapp.io.dates import to_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.stations import spellings
 from mpiapp.io.tables import LATITUDE, LONGITUDE, TIME, Column, read_table, refuse_rows

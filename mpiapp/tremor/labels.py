@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Bools, Floats, Ints
+from mpiapp.base.times import SECOND_NS, to_ns
 from mpiapp.earth.geometry import distance_km
-from mpiapp.io.dates import SECOND_NS, to_ns
 from mpiapp.tremor.pairs import lagged_products, normalize
 from mpiapp.tremor.settings import LabelSettings
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays
-from mpiapp.io.dates import SECOND_NS
+from mpiapp.base.times import SECOND_NS
 from mpiapp.signal.clock import Clock
 from mpiapp.signal.filters import band_pass
 from mpiapp.tremor import labels, reading, spectra

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, new_figure, plain
 
 _EVENTS_PER_SHEET = 6

@@ -7,8 +7,8 @@ import pandas as pd
 
 from mpiapp.base.arrays import Arrays, join_rows
 from mpiapp.base.messages import as_warnings
-from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import reading_notes
+from mpiapp.store.outcome import Outcome
 from mpiapp.tremor import catalog, detect, review
 from mpiapp.tremor.inputs import label_tables, open_study
 from mpiapp.tremor.settings import TremorSettings

@@ -7,9 +7,9 @@ import numpy as np
 
 from mpiapp.base.arrays import Floats
 from mpiapp.earth.velocity import VelocityModel
-from mpiapp.io.checkpoints import digest
 from mpiapp.io.network import Network
 from mpiapp.signal.clock import Clock
+from mpiapp.store.checkpoints import digest
 from mpiapp.tremor.location import Rules
 from mpiapp.tremor.pairs import Links
 from mpiapp.tremor.polarization import Radiator

@@ -7,8 +7,8 @@ from mpiapp.base.arrays import Arrays
 from mpiapp.base.messages import listing
 from mpiapp.base.verdicts import is_kept
 from mpiapp.earth.mechanism import ELEMENTS
-from mpiapp.io.outcome import Outcome
 from mpiapp.io.traces import COMPONENTS
+from mpiapp.store.outcome import Outcome
 from mpiapp.vlf.weights import Layout
 
 _NUMBERS = (

@@ -11,7 +11,7 @@ from mpiapp.base.arrays import Floats
 from mpiapp.base.verdicts import KEPT, kept_rows
 from mpiapp.earth.geometry import east_of
 from mpiapp.earth.mechanism import ELEMENTS, fault_vectors
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 from mpiapp.vlf.beachball import draw_balls, draw_large_ball
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain
 

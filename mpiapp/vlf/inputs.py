@@ -8,12 +8,11 @@ import pandas as pd
 
 from mpiapp.base.arrays import Bools
 from mpiapp.base.errors import InputError
+from mpiapp.base.times import SECOND_NS, to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import geodesics_between
 from mpiapp.earth.greens import require_buried
 from mpiapp.earth.layers import Layers
-from mpiapp.io.checkpoints import digest
-from mpiapp.io.dates import SECOND_NS, to_ns
 from mpiapp.io.events import check_depths, read_events
 from mpiapp.io.tables import (
     DEPTH,
@@ -26,6 +25,7 @@ from mpiapp.io.tables import (
     without_rejected,
 )
 from mpiapp.io.traces import Processing
+from mpiapp.store.checkpoints import digest
 from mpiapp.vlf.settings import SearchSettings, VlfSettings
 from mpiapp.vlf.synthetics import Synthetics, distance_lattice, sampling
 from mpiapp.vlf.tensors import OFFSETS_KM

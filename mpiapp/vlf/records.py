@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from mpiapp.base.arrays import Arrays, Floats, Ints
-from mpiapp.io.dates import SECOND_NS
+from mpiapp.base.times import SECOND_NS
 from mpiapp.io.network import Day
 from mpiapp.io.remarks import as_problems
 from mpiapp.io.traces import Processing

@@ -8,14 +8,14 @@ import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
 from mpiapp.base.arrays import Arrays, Floats, take_rows
+from mpiapp.base.times import from_ns, to_ns
 from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.earth.mechanism import ELEMENTS
-from mpiapp.io.dates import from_ns, to_ns
 from mpiapp.io.network import Day
-from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import as_problems, reading_notes
 from mpiapp.io.traces import Processing
 from mpiapp.signal.clock import Clock
+from mpiapp.store.outcome import Outcome
 from mpiapp.vlf import search, veto
 from mpiapp.vlf.inputs import Medium
 from mpiapp.vlf.records import DayRecords

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Floats, Ints
+from mpiapp.base.times import DAY_NS, from_ns, to_ns
 from mpiapp.earth.geometry import LocalFrame
-from mpiapp.io.dates import DAY_NS, from_ns, to_ns
 from mpiapp.io.network import Day
 from mpiapp.io.remarks import as_problems, reading_notes
 from mpiapp.vlf import stacks

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Bools, Floats
+from mpiapp.base.times import iso, to_ns
 from mpiapp.base.verdicts import is_kept, kept_rows
-from mpiapp.io.checkpoints import digest
-from mpiapp.io.dates import iso, to_ns
-from mpiapp.io.outcome import Outcome
 from mpiapp.io.remarks import as_problems, reading_notes
 from mpiapp.signal.clock import Clock
+from mpiapp.store.checkpoints import digest
+from mpiapp.store.outcome import Outcome
 from mpiapp.vlf import catalog, inputs, search_pass, stack_pass, tensors
 from mpiapp.vlf.inputs import Medium
 from mpiapp.vlf.records import DayRecords, Stretch, nearest_samples

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Bools, Floats
+from mpiapp.base.times import DAY_NS, SECOND_NS, to_ns
 from mpiapp.earth.geometry import KM_PER_DEGREE, distance_km
-from mpiapp.io.dates import DAY_NS, SECOND_NS, to_ns
 
 _FIRST_WAVE_KM_S = 17.0
 _LAST_WAVE_KM_S = 2.5

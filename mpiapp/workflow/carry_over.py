@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from mpiapp.io.checkpoints import digest
-from mpiapp.io.outcome import Outcome
-from mpiapp.io.results import Run
+from mpiapp.store.checkpoints import digest
+from mpiapp.store.outcome import Outcome
+from mpiapp.store.results import Run
 
 # Workflow -> those whose catalogs it may read.
 _READS = {

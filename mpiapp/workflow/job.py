@@ -18,15 +18,15 @@ from mpiapp.earth.geometry import LocalFrame, distance_km
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.velocity import VelocityModel
 from mpiapp.io import archive
-from mpiapp.io.checkpoints import Checkpoints, digest, file_stamp
 from mpiapp.io.matching import match_stations
 from mpiapp.io.network import Network
-from mpiapp.io.outcome import Outcome
-from mpiapp.io.run_folder import write_state
 from mpiapp.io.text import find_files
 from mpiapp.io.velocity import read_velocity_model
 from mpiapp.parallel.progress import progress
 from mpiapp.parallel.ranks import Ranks, SharedInputError, undeal
+from mpiapp.store.checkpoints import Checkpoints, digest, file_stamp
+from mpiapp.store.outcome import Outcome
+from mpiapp.store.run_folder import write_state
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -7,7 +7,7 @@ import numpy as np
 from mpiapp.base.arrays import Arrays, Floats, join_rows
 from mpiapp.earth.greens import FUNDAMENTALS, Greens, Sampling, compute_greens, require_buried
 from mpiapp.earth.layers import Layers
-from mpiapp.io.checkpoints import digest
+from mpiapp.store.checkpoints import digest
 from mpiapp.workflow.job import Job
 
 # Distances at one depth share most of the work; beyond this many, little is left to save.

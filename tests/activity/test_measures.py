@@ -9,7 +9,7 @@ from mpiapp.activity import space, timing
 from mpiapp.activity.distributions import boxes, log_histogram
 from mpiapp.activity.groups import pairs_together
 from mpiapp.activity.inputs import count_working_stations
-from mpiapp.io.dates import DAY_NS, SECOND_NS, from_ns
+from mpiapp.base.times import DAY_NS, SECOND_NS, from_ns
 from mpiapp.signal.coincidence import redundancy
 
 EVENTS = st.lists(st.tuples(st.integers(0, 120), st.integers(0, 4)), max_size=60)

@@ -11,8 +11,8 @@ import mpiapp
 from mpiapp import Config, InputError, load_config
 from mpiapp.cli.starter import reference_text, starter_text
 from mpiapp.config import section_type
-from mpiapp.io import checkpoints
 from mpiapp.parallel.failure import describe
+from mpiapp.store import checkpoints
 from tests.launch import catalog_bytes, cli
 from tests.small_network import SmallNetwork, bursts
 

@@ -6,13 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpiapp import InputError, open_run
-from mpiapp.io.checkpoints import Checkpoints, digest
-from mpiapp.io.dates import from_ns, to_ns
-from mpiapp.io.hdf5 import write_results
-from mpiapp.io.outcome import Outcome
-from mpiapp.io.results import lay_out
+from mpiapp.base.times import from_ns, to_ns
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.signal.clock import Clock
+from mpiapp.store.checkpoints import Checkpoints, digest
+from mpiapp.store.hdf5 import write_results
+from mpiapp.store.outcome import Outcome
+from mpiapp.store.results import lay_out
 
 
 def store(folder, outcome):

@@ -5,12 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpiapp import InputError
-from mpiapp.io.dates import from_ns
+from mpiapp.base.times import from_ns
 from mpiapp.io.events import read_events
 from mpiapp.io.lfe_catalog import read_families
 from mpiapp.io.stations import read_station_table
-from mpiapp.io.tables import TIME, Column, read_table, write_csv
+from mpiapp.io.tables import TIME, Column, read_table
 from mpiapp.io.velocity import read_velocity_model
+from mpiapp.store.catalogs import write_csv
 
 CLEAN = (
     "event,time,latitude,longitude,depth_km\n"

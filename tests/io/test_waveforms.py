@@ -10,8 +10,8 @@ from obspy.core import inventory
 from scipy import signal
 
 from mpiapp import InputError
-from mpiapp.io import run_folder
 from mpiapp.io.traces import Processing
+from mpiapp.store import run_folder
 from tests.small_network import MIDNIGHT, SITES, SmallNetwork, job_of
 
 PROCESSING = Processing(10.0, (1.0, 2.0))

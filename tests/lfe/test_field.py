@@ -7,8 +7,8 @@ import pytest
 from scipy import signal
 
 import mpiapp
+from mpiapp.base.times import to_ns
 from mpiapp.earth.geometry import distance_km
-from mpiapp.io.dates import to_ns
 from tests.launch import field_config
 from tests.small_network import MIDNIGHT, find_lfes, seconds_of
 

@@ -2,8 +2,8 @@ import h5py
 import numpy as np
 import pytest
 
-from mpiapp.io import hdf5
 from mpiapp.parallel.ranks import Ranks
+from mpiapp.store import hdf5
 from tests.launch import run_program
 from tests.parallel.programs.write_samples import samples
 

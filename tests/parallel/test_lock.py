@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from mpiapp.base.errors import InputError
-from mpiapp.io import lock, run_folder
+from mpiapp.store import lock, run_folder
 from tests.launch import PROGRAMS
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mpiapp.io.dates import DAY_NS, from_ns
-from mpiapp.io.outcome import Outcome
-from mpiapp.io.results import Run
+from mpiapp.base.times import DAY_NS, from_ns
 from mpiapp.report import coincidence
 from mpiapp.report.joint import compare_with_gnss
+from mpiapp.store.outcome import Outcome
+from mpiapp.store.results import Run
 
 FIRST_DAY, DAYS = 12_784, 900
 BURSTS = np.array([70, 190, 260, 420, 505, 640, 790])

@@ -3,12 +3,12 @@ import pandas as pd
 
 import mpiapp
 from mpiapp import Config
-from mpiapp.io.dates import DAY_NS, from_ns
-from mpiapp.io.hdf5 import write_results
-from mpiapp.io.outcome import Outcome
-from mpiapp.io.results import lay_out
+from mpiapp.base.times import DAY_NS, from_ns
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.report.build import build_report
+from mpiapp.store.hdf5 import write_results
+from mpiapp.store.outcome import Outcome
+from mpiapp.store.results import lay_out
 from tests.small_network import SmallNetwork, bursts
 
 START_NS = 12_784 * DAY_NS

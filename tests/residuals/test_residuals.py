@@ -5,9 +5,9 @@ from pyproj import Geod
 
 from mpiapp import load_config, open_run
 from mpiapp.base.errors import InputError
+from mpiapp.base.times import from_ns
 from mpiapp.earth.geometry import distance_km, geodesic
 from mpiapp.earth.raster import Raster
-from mpiapp.io.dates import from_ns
 from mpiapp.io.grids import read_grid, write_grid
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.residuals import stage

@@ -9,9 +9,9 @@ import pytest
 
 from mpiapp import load_config, pipeline
 from mpiapp.base.errors import InputError
-from mpiapp.io.results import Run
 from mpiapp.source import figures
 from mpiapp.source.survey import Survey
+from mpiapp.store.results import Run
 from tests.launch import catalog_bytes, cli, run_stage
 from tests.source import planted
 

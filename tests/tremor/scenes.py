@@ -7,8 +7,8 @@ import obspy
 import pandas as pd
 
 from mpiapp import load_config
+from mpiapp.base.times import SECOND_NS, to_ns
 from mpiapp.earth.geometry import LocalFrame, distance_km
-from mpiapp.io.dates import SECOND_NS, to_ns
 from mpiapp.signal.filters import band_pass
 from mpiapp.synthetic.scene import MODEL
 from mpiapp.synthetic.tremor import Source

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mpiapp.base.times import from_ns
 from mpiapp.earth.geometry import LocalFrame
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.traveltimes import point_times
 from mpiapp.earth.velocity import VelocityModel
-from mpiapp.io.dates import from_ns
 from mpiapp.tremor import cleaning, clusters, energy, envelopes, labels, pairs, search, spectra
 from mpiapp.tremor.settings import LabelSettings
 from mpiapp.tremor.volume import Volume, search_grid

@@ -6,11 +6,11 @@ import pytest
 
 import mpiapp
 from mpiapp.base.errors import InputError
+from mpiapp.base.times import SECOND_NS, iso
 from mpiapp.earth.geometry import LocalFrame
-from mpiapp.io.dates import SECOND_NS, iso
-from mpiapp.io.tables import write_csv
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.pipeline import make_job
+from mpiapp.store.catalogs import write_csv
 from mpiapp.synthetic.tremor import earthquake_waves, t_phase_waves, tremor_waves
 from mpiapp.tremor import detect, figures, stage
 from tests.launch import catalog_bytes, cli

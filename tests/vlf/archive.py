@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from obspy import Stream, Trace, UTCDateTime
 
+from mpiapp.base.times import SECOND_NS, from_ns
 from mpiapp.earth import mechanism
-from mpiapp.io.dates import SECOND_NS, from_ns
-from mpiapp.io.tables import write_csv
+from mpiapp.store.catalogs import write_csv
 from mpiapp.synthetic import scene, vlf
 
 START_NS = int(np.datetime64("2005-03-19T00:00:00", "ns").astype(np.int64))

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mpiapp.base.times import SECOND_NS, from_ns
 from mpiapp.earth import mechanism
 from mpiapp.earth.geometry import distance_km, wrap_longitude
-from mpiapp.io.dates import SECOND_NS, from_ns
 from mpiapp.vlf import search, stacks, veto
 from mpiapp.vlf.settings import SearchSettings
 from mpiapp.vlf.weights import Layout

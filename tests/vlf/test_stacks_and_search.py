@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import mpiapp
+from mpiapp.base.times import SECOND_NS, to_ns
 from mpiapp.earth.geometry import distance_km
-from mpiapp.io.dates import SECOND_NS, to_ns
 from mpiapp.io.network import Network
 from mpiapp.signal.filters import band_pass
 from mpiapp.synthetic.vlf import vlf_waves

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 from mpiapp.base.errors import InputError
-from mpiapp.io import lock, run_folder
+from mpiapp.store import lock, run_folder
 
 del fcntl.flock, fcntl.lockf
 lock.BEAT_S = 0.05

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mpiapp.io import hdf5
 from mpiapp.parallel.failure import abort_on_error
 from mpiapp.parallel.ranks import world
+from mpiapp.store import hdf5
 
 
 def samples():

@@ -4,7 +4,7 @@ import pandas as pd
 
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import PLACE
-from mpiapp.io.results import Run
+from mpiapp.store.results import Run
 
 
 def kept(run: Run, *names: str) -> pd.DataFrame | None:

@@ -11,7 +11,7 @@ import pandas as pd
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import KM_PER_DEGREE
 from mpiapp.earth.mechanism import ELEMENTS
-from mpiapp.io.atomic import atomic_path
+from mpiapp.store.atomic import atomic_path
 
 # Catalog -> (what it is, QuakeML's event type, magnitude type).
 _KINDS = {

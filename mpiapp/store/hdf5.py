@@ -11,10 +11,10 @@ import h5py
 import numpy as np
 
 from mpiapp.base.arrays import Floats
-from mpiapp.io.atomic import atomic_path
-from mpiapp.io.results import FORMAT_VERSION, Datasets
 from mpiapp.parallel.launcher import loaded_libraries
 from mpiapp.parallel.ranks import Ranks
+from mpiapp.store.atomic import atomic_path
+from mpiapp.store.results import FORMAT_VERSION, Datasets
 
 log = logging.getLogger(__name__)
 

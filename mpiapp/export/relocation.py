@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from mpiapp.io.atomic import atomic_path, write_text
-from mpiapp.io.tables import write_csv
+from mpiapp.store.atomic import atomic_path, write_text
+from mpiapp.store.catalogs import write_csv
 
 
 def write_relocation_inputs(

@@ -8,11 +8,11 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from mpiapp.io.atomic import atomic_path
-from mpiapp.io.located import kept, located_events
-from mpiapp.io.quakeml import write_quakeml
-from mpiapp.io.relocation import write_relocation_inputs
-from mpiapp.io.results import Run
+from mpiapp.export.located import kept, located_events
+from mpiapp.export.quakeml import write_quakeml
+from mpiapp.export.relocation import write_relocation_inputs
+from mpiapp.store.atomic import atomic_path
+from mpiapp.store.results import Run
 
 _ROWS_AT_ONCE = 50_000
 

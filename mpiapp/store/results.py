@@ -15,9 +15,9 @@ import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Floats
 from mpiapp.base.errors import InputError
-from mpiapp.io.dates import from_ns, to_ns
-from mpiapp.io.outcome import TIME_UNIT, Outcome
-from mpiapp.io.run_folder import RESULTS_NAME
+from mpiapp.base.times import from_ns, to_ns
+from mpiapp.store.outcome import TIME_UNIT, Outcome
+from mpiapp.store.run_folder import RESULTS_NAME
 
 if TYPE_CHECKING:
     from obspy import Stream
@@ -56,7 +56,7 @@ class Run:
     @cached_property
     def stacks(self) -> Mapping[str, "Stream"]:
         """The stack of each LFE family as an ObsPy stream, timed like its reference event."""
-        from mpiapp.io.stack_streams import StackStreams
+        from mpiapp.store.stack_streams import StackStreams
 
         return StackStreams(self.tables, self.arrays)
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from mpiapp.base.errors import InputError
-from mpiapp.io.atomic import PARTIAL_SUFFIX, write_text
-from mpiapp.io.lock import Held, Holder, Lock
 from mpiapp.parallel.launcher import ONE_WORLD_FIX
+from mpiapp.store.atomic import PARTIAL_SUFFIX, write_text
+from mpiapp.store.lock import Held, Holder, Lock
 
 RESULTS_NAME = "results.h5"
 MARKER = ".mpiapp-run"

@@ -15,7 +15,7 @@ from pydantic import BaseModel
 
 from mpiapp import __version__
 from mpiapp.base.arrays import Arrays
-from mpiapp.io.atomic import atomic_path
+from mpiapp.store.atomic import atomic_path
 
 log = logging.getLogger(__name__)
 
