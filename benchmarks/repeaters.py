@@ -20,7 +20,7 @@ from mpiapp.repeaters.pairs import Comparer
 from mpiapp.repeaters.settings import RepeatersSettings
 from mpiapp.repeaters.windows import Layout, prepare
 from mpiapp.signal.filters import butterworth
-from mpiapp.workflow.job import Job
+from mpiapp.workflow.work import Work
 
 LAYOUT = Layout((1.0, 8.0), 25.0, 4.0)
 STATIONS = 2
@@ -54,7 +54,7 @@ def run(count, families, trace_memory=False):
     )
     comparer = Comparer(RepeatersSettings(), [LAYOUT] * STATIONS, np.arange(STATIONS))
     with tempfile.TemporaryDirectory() as folder:
-        work = search.Search(Job(Ranks(), Path(folder)), events, comparer, cut, lambda _: "")
+        work = search.Search(Work(Ranks(), Path(folder)), events, comparer, cut, lambda _: "")
         work.cut_windows()
         if trace_memory:
             tracemalloc.start()

@@ -29,6 +29,7 @@ from mpiapp.store.results import Run, lay_out, open_run
 from mpiapp.store.run_folder import RESULTS_NAME
 from mpiapp.workflow.carry_over import reconcile
 from mpiapp.workflow.job import Job
+from mpiapp.workflow.work import Work
 
 log = logging.getLogger(__name__)
 
@@ -133,24 +134,24 @@ def execute(ranks: Ranks, config: Config, folder: Path, only: Sequence[str] = ()
         stack.enter_context(abort_on_error(ranks, folder))
         stack.callback(threads.set_threads, None)
         job = make_job(ranks, config, folder)
-        stack.enter_context(_recording_state(job))
+        stack.enter_context(_recording_state(job.work))
         log.info(
             "mpiapp %s: %d rank(s) x %d thread(s) on the %s, into %s",
             __version__,
             ranks.size,
             threads.thread_count(),
-            job.device.upper(),
+            job.work.device.upper(),
             folder,
         )
         earlier = ranks.kept_on_root(lambda: _earlier_run(config, folder, only))
-        job.outcomes = dict(earlier.outcomes) if earlier else {}
+        job.earlier.outcomes = dict(earlier.outcomes) if earlier else {}
         for name in workflows:
             _run_workflow(job, name, config)
         _describe_data(job)
         resolved = config.resolved()
         if earlier:
             for note in reconcile(
-                earlier, {name: job.outcomes[name] for name in workflows}, resolved
+                earlier, {name: job.earlier.outcomes[name] for name in workflows}, resolved
             ):
                 log.warning("%s", note)
         _store(job, tomli_w.dumps(resolved), folder)
@@ -176,23 +177,23 @@ def _run_workflow(job: Job, name: str, config: Config) -> None:
     remarks = set().union(*job.ranks.allgather(remarks))
     if job.ranks.is_root:
         # What the index of the archive found is said once, under "data".
-        said = set(job.network.problems if job.has_network else ())
+        said = set(job.subject.network.problems if job.subject.has_network else ())
         outcome.notes = [note for note in dict.fromkeys(outcome.notes) if note not in said]
-        job.outcomes[name] = outcome
+        job.earlier.outcomes[name] = outcome
         _log_notes(name, outcome.notes)
         outcome.notes += sorted(remarks)  # These are in the log already.
         log.info("%s: %s", name, "; ".join(f"{step} {left:,}" for step, left in outcome.funnel))
 
 
 def _describe_data(job: Job) -> None:
-    if job.has_network and job.ranks.is_root:
+    if job.subject.has_network and job.ranks.is_root:
         tables = {
-            "stations": job.network.stations,
-            "availability": job.network.availability(),
-            "stations_working": job.network.stations_working(),
+            "stations": job.subject.network.stations,
+            "availability": job.subject.network.availability(),
+            "stations_working": job.subject.network.stations_working(),
         }
-        job.outcomes["data"] = Outcome(tables=tables, notes=job.network.problems)
-        _log_notes("data", job.network.problems)
+        job.earlier.outcomes["data"] = Outcome(tables=tables, notes=job.subject.network.problems)
+        _log_notes("data", job.subject.network.problems)
 
 
 def _log_notes(name: str, notes: list[str]) -> None:
@@ -203,7 +204,11 @@ def _log_notes(name: str, notes: list[str]) -> None:
 
 
 def _store(job: Job, config_toml: str, folder: Path) -> None:
-    outcomes = {name: job.outcomes[name] for name in ("data", *WORKFLOWS) if name in job.outcomes}
+    outcomes = {
+        name: job.earlier.outcomes[name]
+        for name in ("data", *WORKFLOWS)
+        if name in job.earlier.outcomes
+    }
     datasets = lay_out(outcomes, config_toml, _versions()) if job.ranks.is_root else {}
     write_results(job.ranks, folder / RESULTS_NAME, datasets)
     if job.ranks.is_root:
@@ -237,14 +242,14 @@ def _versions() -> dict[str, str]:
 
 
 @contextmanager
-def _recording_state(job: Job) -> Iterator[None]:
+def _recording_state(work: Work) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         with suppress(OSError):
-            job.record_state("stopped" if isinstance(error, Stopped) else "failed")
+            work.record_state("stopped" if isinstance(error, Stopped) else "failed")
         raise
-    job.record_state("finished")
+    work.record_state("finished")
 
 
 @contextmanager

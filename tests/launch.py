@@ -48,7 +48,7 @@ def run_stage(config, folder=None, **earlier_catalogs):
     """Return the outcome of a config's only workflow, without the store and the report."""
     (name,) = pipeline.chosen_workflows(config)
     job = pipeline.make_job(Ranks(), config, folder)
-    job.outcomes["earlier"] = Outcome(earlier_catalogs)
+    job.earlier.outcomes["earlier"] = Outcome(earlier_catalogs)
     return import_module(f"mpiapp.{name}.stage").run(job, getattr(config, name))
 
 

@@ -18,7 +18,7 @@ from mpiapp.io.lfe_catalog import load_lfe_catalog, read_families
 from mpiapp.io.trench import read_trench
 from mpiapp.signal.coincidence import redundancy
 from mpiapp.store.outcome import Outcome
-from mpiapp.workflow.job import Job
+from mpiapp.workflow.job import Earlier, Job
 
 _FEWEST_EPISODE_WINDOWS = 5
 _MOST_EPISODE_WINDOWS = 5_000_000
@@ -27,8 +27,8 @@ _MOST_EPISODE_WINDOWS = 5_000_000
 def run(job: Job, settings: ActivitySettings) -> Outcome:
     """Describe the LFE catalog in space and time."""
     availability = None
-    if job.data.waveforms and not settings.working_stations:
-        availability = job.network.availability()
+    if job.subject.data.waveforms and not settings.working_stations:
+        availability = job.subject.network.availability()
     return job.ranks.kept_on_root(lambda: _analyse(job, settings, availability)) or Outcome()
 
 
@@ -41,7 +41,9 @@ def _describe(job: Job, settings: ActivitySettings) -> list[str]:
     lines: list[str] = []
     notes: list[str] = []
     if settings.detections:
-        lfes = load_lfe_catalog(settings.detections, settings.families, job.table, "activity")
+        lfes = load_lfe_catalog(
+            settings.detections, settings.families, job.earlier.table, "activity"
+        )
         families, notes = lfes.families, lfes.notes
         lines.append(f"{len(lfes.detections):,} detections")
     else:
@@ -52,10 +54,10 @@ def _describe(job: Job, settings: ActivitySettings) -> list[str]:
         reach = f", at {distance_km.min():.0f} to {distance_km.max():.0f} km"
         lines.append(f"{len(families):,} families{reach if len(distance_km) else ''}")
     elif settings.trench:
-        grid = job.grid_settings
+        grid = job.subject.grid_settings
         near = ([np.mean(grid.axes[0][:2])], [np.mean(grid.axes[1][:2])]) if grid else ((), ())
         lines.append(f"trench: {read_trench(settings.trench, *near).length_km:,.0f} km")
-    if (tremors := inputs.tremor_intervals(settings, job.table)) is not None:
+    if (tremors := inputs.tremor_intervals(settings, job.earlier.table)) is not None:
         lines.append(f"{tremors[0].size:,} tremors")
     if settings.working_stations:
         days = len(inputs.read_working_stations(settings.working_stations))
@@ -65,7 +67,7 @@ def _describe(job: Job, settings: ActivitySettings) -> list[str]:
 
 def _analyse(job: Job, settings: ActivitySettings, availability: pd.DataFrame | None) -> Outcome:
     outcome = Outcome()
-    activity, families = _load(job, settings, outcome)
+    activity, families = _load(job.earlier, settings, outcome)
     working = pd.DataFrame(columns=["stations", "coverage"])
     if settings.working_stations:
         working = inputs.read_working_stations(settings.working_stations)
@@ -74,7 +76,7 @@ def _analyse(job: Job, settings: ActivitySettings, availability: pd.DataFrame | 
     daily = catalog.daily_table(activity, working)
     episodes = catalog.episode_table(activity, _recorded(activity, daily, outcome.notes))
     migrations, streaks = _migrations(job, activity, outcome.notes)
-    zones = catalog.zone_table(activity, _tremors(job, settings, daily, outcome), episodes)
+    zones = catalog.zone_table(activity, _tremors(job.earlier, settings, daily, outcome), episodes)
     for name in zones["zone"][(zones["families"] == 0) & (zones["zone"] != WHOLE_REGION)]:
         outcome.notes.append(f"no family lies in the zone {name}")
     outcome.catalogs |= {
@@ -90,7 +92,7 @@ def _analyse(job: Job, settings: ActivitySettings, availability: pd.DataFrame | 
     outcome.units |= dict.fromkeys(("peak_per_day", "usual_per_day"), "1/day")
     amplitudes = [f"amplitude_{part}" for part in ("low", "q25", "median", "q75", "high")]
     outcome.units |= dict.fromkeys(
-        ("median_amplitude", "low", "high", *amplitudes), _amplitude_unit(job, settings)
+        ("median_amplitude", "low", "high", *amplitudes), _amplitude_unit(job.earlier, settings)
     )
     outcome.funnel = [
         ("families", len(families)),
@@ -102,9 +104,11 @@ def _analyse(job: Job, settings: ActivitySettings, availability: pd.DataFrame | 
     return outcome
 
 
-def _load(job: Job, settings: ActivitySettings, outcome: Outcome) -> tuple[Activity, pd.DataFrame]:
+def _load(
+    earlier: Earlier, settings: ActivitySettings, outcome: Outcome
+) -> tuple[Activity, pd.DataFrame]:
     """Return the catalog and the table of its families; store the trench and the groups."""
-    lfes = load_lfe_catalog(settings.detections, settings.families, job.table, "activity")
+    lfes = load_lfe_catalog(settings.detections, settings.families, earlier.table, "activity")
     outcome.notes += lfes.notes
     placed, trench, azimuth = inputs.place_families(lfes.families, settings, outcome.notes)
     outcome.arrays["activity_dip_azimuth_deg"] = np.array([azimuth])
@@ -172,10 +176,10 @@ def _migrations(job: Job, activity: Activity, notes: list[str]) -> tuple[pd.Data
 
 
 def _tremors(
-    job: Job, settings: ActivitySettings, daily: pd.DataFrame, outcome: Outcome
+    earlier: Earlier, settings: ActivitySettings, daily: pd.DataFrame, outcome: Outcome
 ) -> tuple[Ints, Ints] | None:
     """Return the tremors on the days of the LFE catalog, and store them."""
-    tremors = inputs.tremor_intervals(settings, job.table)
+    tremors = inputs.tremor_intervals(settings, earlier.table)
     if tremors is None or daily.empty:
         return None
     first_ns, last_ns = to_ns(daily["time"])[[0, -1]] + (0, DAY_NS)
@@ -193,7 +197,7 @@ def _tremors(
     return starts_ns, ends_ns
 
 
-def _amplitude_unit(job: Job, settings: ActivitySettings) -> str:
-    if settings.detections or "lfe" not in job.outcomes:
+def _amplitude_unit(earlier: Earlier, settings: ActivitySettings) -> str:
+    if settings.detections or "lfe" not in earlier.outcomes:
         return "as in the input"
-    return job.outcomes["lfe"].unit_of("amplitude")
+    return earlier.outcomes["lfe"].unit_of("amplitude")

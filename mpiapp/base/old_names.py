@@ -2,12 +2,15 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, wraps
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
+from inspect import isfunction
 from pkgutil import resolve_name
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T", bound=type)
 
 
 def _moved(old: str, new: str, names: str) -> dict[str, str]:
@@ -70,3 +73,24 @@ def old_attribute(module: str, name: str) -> Any:
         if today := MOVED.get(path.removeprefix("mpiapp.")):
             return resolve_name(f"mpiapp.{today}")
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+
+def keep_members_of(**parts: type) -> Callable[[T], T]:
+    """Let a class that was split answer for its parts, unseen by type checkers."""
+
+    def forward(part: str, name: str, member: Any) -> Any:
+        if isfunction(member):
+            return wraps(member)(lambda whole, *a, **k: member(getattr(whole, part), *a, **k))
+        return property(
+            lambda whole: getattr(getattr(whole, part), name),
+            lambda whole, value: setattr(getattr(whole, part), name, value),
+        )
+
+    def decorate(whole: T) -> T:
+        for part, kind in parts.items():
+            for name in {*vars(kind), *kind.__annotations__}:
+                if not name.startswith("_"):
+                    setattr(whole, name, forward(part, name, getattr(kind, name, None)))
+        return whole
+
+    return decorate

@@ -60,11 +60,8 @@ def _best_ns(work: Callable[[], object]) -> float:
 def _read_ns() -> float:
     with tempfile.TemporaryDirectory() as name:
         folder = paper.write_archive(Path(name), days=1, stations=1).parent
-        network = Job(
-            Ranks(),
-            None,
-            DataSettings(waveforms=folder / "archive", stations=folder / "stations.xml"),
-        ).network
+        data = DataSettings(waveforms=folder / "archive", stations=folder / "stations.xml")
+        network = Job(Ranks(), None, data).subject.network
         processing = Processing(paper.RATE_HZ, (1, 2))
         day_ns = _best_ns(lambda: network.read(network.start_ns, network.end_ns, processing))
         return day_ns / (3 * 8_640_000)

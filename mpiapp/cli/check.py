@@ -22,7 +22,7 @@ def check_config(path: Path, overrides: list[str]) -> None:
     workflows = pipeline.chosen_workflows(config)
     say = print if ranks.is_root else lambda *_: None
     if config.data.waveforms:
-        say("\n".join(_describe_network(job.network)))
+        say("\n".join(_describe_network(job.subject.network)))
     for name in workflows:
         lines = import_module(f"mpiapp.{name}.stage").check(job, getattr(config, name))
         say("\n  ".join([f"[{name}]", *lines]))

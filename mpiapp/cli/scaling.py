@@ -101,7 +101,11 @@ def measure(sweep: Sweep) -> None:
     if config.data.waveforms is None:
         raise SharedInputError(f"{path}: scaling shares out waveforms, and data.waveforms is unset")
     job = pipeline.make_job(ranks, config, None)
-    start, end = from_ns([job.network.start_ns, job.network.end_ns]).round("us").to_pydatetime()
+    start, end = (
+        from_ns([job.subject.network.start_ns, job.subject.network.end_ns])
+        .round("us")
+        .to_pydatetime()
+    )
     thread_count = threads.thread_count()
     nodes = sum(ranks.allgather(ranks.on_this_node().is_root))
 
@@ -122,7 +126,7 @@ def measure(sweep: Sweep) -> None:
                 ranks=ranks.size,
                 nodes=nodes,
                 threads=thread_count,
-                device=job.device,
+                device=job.work.device,
                 data_hours=(stop - start) / timedelta(hours=1),
                 seconds=seconds,
                 peak_memory_gib=max(peaks_gib),

@@ -24,6 +24,7 @@ from mpiapp.io.traces import Processing
 from mpiapp.parallel.ranks import SharedInputError
 from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
+from mpiapp.workflow.subject import Subject
 
 _BLOCK_LENGTHS_S = (7200, 3600, 1800, 900)
 _BLOCK_SAMPLES = 60_000_000
@@ -46,7 +47,7 @@ class Block:
 
 def run(job: Job, settings: EarthquakesSettings) -> Outcome:
     """Return the catalog of earthquakes, their picks and their density."""
-    locator = _locator(job, settings)
+    locator = _locator(job.subject, settings)
     names, funnel = None, []
     if settings.picks:
         parts, names, notes = _locate_corrected(job, settings, settings.picks, locator)
@@ -57,7 +58,9 @@ def run(job: Job, settings: EarthquakesSettings) -> Outcome:
         notes = reading_notes(parts)
     if not job.ranks.is_root:
         return Outcome()
-    events, picks, tests = catalog.to_tables(parts, job.network.stations["id"], settings, names)
+    events, picks, tests = catalog.to_tables(
+        parts, job.subject.network.stations["id"], settings, names
+    )
     density = catalog.density(kept_rows(events), settings.density_cell_deg)
     return Outcome(
         catalogs={"earthquakes": events, "earthquake_picks": picks, "earthquake_density": density},
@@ -68,7 +71,7 @@ def run(job: Job, settings: EarthquakesSettings) -> Outcome:
 
 def check(job: Job, settings: EarthquakesSettings) -> list[str]:
     """Open the inputs and describe the search."""
-    volume = _locator(job, settings).volume
+    volume = _locator(job.subject, settings).volume
     east, north, _ = volume.high - volume.low
     lines = [f"search volume {east:.0f} x {north:.0f} km, down to {volume.high[2]:g} km"]
     if settings.picks:
@@ -76,16 +79,19 @@ def check(job: Job, settings: EarthquakesSettings) -> list[str]:
         lines.append(f"{len(picks):,} given picks of {picks['event'].nunique():,} events")
         return lines + as_warnings(notes)
     rate_hz = _processing(job, settings).rate_hz
-    return [*lines, f"{len(_blocks(job, settings, rate_hz, 0)):,} blocks of data at {rate_hz:g} Hz"]
+    return [
+        *lines,
+        f"{len(_blocks(job.subject, settings, rate_hz, 0)):,} blocks of data at {rate_hz:g} Hz",
+    ]
 
 
-def _locator(job: Job, settings: EarthquakesSettings) -> Locator:
-    stations, corners = job.network.stations, None
-    if job.grid_settings:
-        corners = job.grid.latitude[[0, 0, -1, -1]], job.grid.longitude[[0, -1, 0, -1]]
-        job.require_near(stations, *corners, "[grid]")
+def _locator(subject: Subject, settings: EarthquakesSettings) -> Locator:
+    stations, corners = subject.network.stations, None
+    if subject.grid_settings:
+        corners = subject.grid.latitude[[0, 0, -1, -1]], subject.grid.longitude[[0, -1, 0, -1]]
+        subject.require_near(stations, *corners, "[grid]")
     return Locator(
-        Volume(job.model, stations, settings.max_depth_km, settings.margin_km, corners),
+        Volume(subject.model, stations, settings.max_depth_km, settings.margin_km, corners),
         settings.model_error_s,
         settings.model_error_fraction,
         settings.outlier_sigmas,
@@ -94,13 +100,13 @@ def _locator(job: Job, settings: EarthquakesSettings) -> Locator:
     )
 
 
-def _search_key(job: Job, settings: EarthquakesSettings) -> object:
+def _search_key(subject: Subject, settings: EarthquakesSettings) -> object:
     early = settings.model_dump(exclude=_LATE_SETTINGS)
-    return early, job.model, job.network.stations, job.grid_settings
+    return early, subject.model, subject.network.stations, subject.grid_settings
 
 
 def _processing(job: Job, settings: EarthquakesSettings) -> Processing:
-    network = job.network
+    network = job.subject.network
     if len(network.stations) < settings.min_stations:
         raise SharedInputError(
             f"earthquakes.min_stations is {settings.min_stations}, "
@@ -114,13 +120,15 @@ def _processing(job: Job, settings: EarthquakesSettings) -> Processing:
     return Processing(float(rate_hz), settings.band_hz, zero_phase=False)
 
 
-def _blocks(job: Job, settings: EarthquakesSettings, rate_hz: float, lead_ns: int) -> list[Block]:
+def _blocks(
+    subject: Subject, settings: EarthquakesSettings, rate_hz: float, lead_ns: int
+) -> list[Block]:
     """Return the blocks that hold data or end within `lead_ns` of some, on a grid from 1970."""
-    index, samples_per_s = job.network.index, 3 * len(job.network.stations) * rate_hz
+    index, samples_per_s = subject.network.index, 3 * len(subject.network.stations) * rate_hz
     fitting = (s for s in _BLOCK_LENGTHS_S if samples_per_s * s <= _BLOCK_SAMPLES)
     length_ns = next(fitting, _BLOCK_LENGTHS_S[-1]) * SECOND_NS
-    starts = [instant_ns(time) for time in (job.data.start, settings.start) if time]
-    ends = [instant_ns(time) for time in (job.data.end, settings.end) if time]
+    starts = [instant_ns(time) for time in (subject.data.start, settings.start) if time]
+    ends = [instant_ns(time) for time in (subject.data.end, settings.end) if time]
     from_ns, to_ns = max(starts, default=-NEVER_NS), min(ends, default=NEVER_NS)
     start = np.maximum(index["start_ns"].to_numpy() - lead_ns, from_ns)
     end = np.minimum(index["end_ns"].to_numpy(), to_ns)
@@ -132,11 +140,11 @@ def _blocks(job: Job, settings: EarthquakesSettings, rate_hz: float, lead_ns: in
 
 
 def _detect(job: Job, settings: EarthquakesSettings, locator: Locator) -> list[Arrays]:
-    network, processing = job.network, _processing(job, settings)
+    network, processing = job.subject.network, _processing(job, settings)
     associator = Associator(locator, settings.min_stations)
     lead_ns = round(associator.longest_s * SECOND_NS)
     halo_ns = lead_ns + round((settings.lta_s + 10) * SECOND_NS)
-    search_key = _search_key(job, settings)
+    search_key = _search_key(job.subject, settings)
 
     def read_span(block: Block) -> tuple[int, int]:
         first, stop = block.start_ns - halo_ns, block.end_ns + halo_ns
@@ -156,9 +164,9 @@ def _detect(job: Job, settings: EarthquakesSettings, locator: Locator) -> list[A
             **as_problems(record.problems),
         }
 
-    return job.map(
+    return job.work.map(
         "earthquakes/detect",
-        _blocks(job, settings, processing.rate_hz, lead_ns),
+        _blocks(job.subject, settings, processing.rate_hz, lead_ns),
         search,
         key=lambda block: (search_key, block, network.fingerprint(*read_span(block), processing)),
     )
@@ -167,7 +175,7 @@ def _detect(job: Job, settings: EarthquakesSettings, locator: Locator) -> list[A
 def _corrected_picks(
     job: Job, settings: EarthquakesSettings, path: Path
 ) -> tuple[pd.DataFrame, list[str]]:
-    stations = job.network.stations
+    stations = job.subject.network.stations
     return job.ranks.on_root(lambda: read_picks(path, stations, settings.pick_uncertainty_s))
 
 
@@ -178,7 +186,7 @@ def _locate_corrected(
     picks, notes = _corrected_picks(job, settings, path)
     numbers, names = pd.factorize(picks["event"])
     chunks = dict(iter(picks.groupby(numbers // _EVENTS_PER_CHECKPOINT)))
-    search_key = _search_key(job, settings)
+    search_key = _search_key(job.subject, settings)
 
     def locate(chunk: int) -> Arrays:
         events, zeros_ns = [], []
@@ -189,5 +197,7 @@ def _locate_corrected(
             events.append(Event(given, locator.locate(arrivals, given.times_s, errors_s)))
         return catalog.to_records(events, zeros_ns, locator.volume)
 
-    parts = job.map("earthquakes/locate", list(chunks), locate, lambda n: (search_key, chunks[n]))
+    parts = job.work.map(
+        "earthquakes/locate", list(chunks), locate, lambda n: (search_key, chunks[n])
+    )
     return parts, list(names), notes

@@ -42,11 +42,14 @@ def load_record(job: Job, settings: GeodesySettings) -> Record:
     positions = settings.positions
     if positions is None:
         return job.ranks.on_root(lambda: _sites_alone(settings))
-    if not job.data.waveforms:
-        span = {"start": settings.start or job.data.start, "end": settings.end or job.data.end}
+    if not job.subject.data.waveforms:
+        span = {
+            "start": settings.start or job.subject.data.start,
+            "end": settings.end or job.subject.data.end,
+        }
         settings = settings.model_copy(update=span)
     files = job.ranks.on_root(lambda: find_files(positions, "geodesy.positions"))
-    parts = job.map(
+    parts = job.work.map(
         "geodesy/read", files, _read, key=lambda path: (path, file_stamp(path)), name=digest
     )
     return job.ranks.on_root(lambda: _assemble(files, parts, settings))

@@ -24,7 +24,7 @@ _PATCHES_PER_CHECKPOINT = 200
 def load_fault(job: Job, settings: GeodesySettings, stations: pd.DataFrame) -> Fault:
     """Return the fault's patches on every rank. Collective."""
     fault = job.ranks.on_root(lambda: _fault(settings, stations))
-    job.require_near(stations, fault.patches.latitude, fault.patches.longitude, "the fault")
+    job.subject.require_near(stations, fault.patches.latitude, fault.patches.longitude, "the fault")
     return fault
 
 
@@ -34,15 +34,15 @@ def load_offsets(
     """Return the Green's functions [patch, station, east north] on every rank. Collective."""
     place = stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
     patches, table = fault.patches, None
-    if job.data.velocity_model:
-        layers = Layers.from_model(job.model).elastic()
+    if job.subject.data.velocity_model:
+        layers = Layers.from_model(job.subject.model).elastic()
         centre = patches.latitude[0], patches.longitude[0]
         farthest_km = float(
             distance_km(*centre, *place).max()
             + distance_km(*centre, patches.latitude, patches.longitude).max()
             + np.hypot(patches.length_km, patches.width_km).max()
         )
-        tables = job.map(
+        tables = job.work.map(
             "geodesy/layers",
             ["table"],
             lambda _: vars(static.PointSourceTable.compute(layers, patches, farthest_km)),
@@ -60,7 +60,7 @@ def load_offsets(
 
     key = digest(patches, place, table, settings.poisson_ratio)
     firsts = range(0, len(fault), _PATCHES_PER_CHECKPOINT)
-    parts = job.map("geodesy/greens", firsts, compute, key=lambda _: key)
+    parts = job.work.map("geodesy/greens", firsts, compute, key=lambda _: key)
     offsets = job.ranks.on_root(lambda: np.concatenate([part["offsets"] for part in parts]))
     if settings.cleaning.common_mode:
         offsets -= offsets.mean(axis=1, keepdims=True)

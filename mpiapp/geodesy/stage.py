@@ -41,7 +41,11 @@ def check(job: Job, settings: GeodesySettings) -> list[str]:
     """Read the positions and the fault, and say what the run will do. Collective."""
     record = inputs.load_record(job, settings)
     fault = medium.load_fault(job, settings, record.stations)
-    layers = f"layers down to {job.model.depth_km[-1]:g} km" if job.data.velocity_model else ""
+    layers = (
+        f"layers down to {job.subject.model.depth_km[-1]:g} km"
+        if job.subject.data.velocity_model
+        else ""
+    )
     depths, days = fault.patches.depth_km, record.mm.shape[-1]
     lines = [
         f"{len(record.stations)} sites; {len(fault):,} patches at {depths.min():.0f} to "
@@ -75,7 +79,7 @@ def search(job: Job, settings: GeodesySettings, record: inputs.Record, sources: 
     batches = [
         every[k : k + _SURROGATES_PER_CHECKPOINT] for k in every[::_SURROGATES_PER_CHECKPOINT]
     ]
-    parts = job.map(
+    parts = job.work.map(
         "geodesy/surrogates",
         batches,
         draw,
@@ -145,7 +149,7 @@ def _test_resolution(
     noise = OffsetNoise.estimate(match_template(sample, settings.template_days, 1.0))
     unrelated = {"false_alarm_rate", "surrogates", "peak_share", "min_patches"}
     key = digest(sources, power_law, settings.model_dump(exclude=unrelated), job.seed)
-    parts = job.map(
+    parts = job.work.map(
         "geodesy/resolution",
         sources.fault.spread(test.locations).tolist(),
         lambda patch: resolution.run_trials(

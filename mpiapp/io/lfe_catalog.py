@@ -56,7 +56,7 @@ def load_lfe_catalog(
 ) -> LfeCatalog:
     """Return the tables at the paths that are given, and this run's in place of the others.
 
-    Call it on the root, with `job.table` as `run_table`. The paths are the config keys
+    Call it on the root, with `Earlier.table` as `run_table`. The paths are the config keys
     `<section>.detections` and `<section>.families`. Families alone give no detections; detections
     alone give families at the coordinates in their rows, or at none.
     """

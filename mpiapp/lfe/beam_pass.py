@@ -39,7 +39,7 @@ def discover(days: Days, funnel: list[tuple[str, int]]) -> Sources:
     parts = days.scan(
         "lfe/beam", days.all, lambda _: key, lambda _, record, __: search.peaks(record), trim=owned
     )
-    return days.job.ranks.on_root(lambda: search.choose(join_rows(parts), funnel))
+    return days.ranks.on_root(lambda: search.choose(join_rows(parts), funnel))
 
 
 def cut(days: Days, sources: Sources) -> Templates:
@@ -71,7 +71,7 @@ def cut(days: Days, sources: Sources) -> Templates:
     for chosen, part in zip(rows.values(), parts, strict=False):
         templates.stations[chosen], templates.windows[chosen] = part["stations"], part["windows"]
         templates.starts[chosen] = part["starts"] - sources.anchor[chosen, None]
-    return days.job.ranks.broadcast(templates)
+    return days.ranks.broadcast(templates)
 
 
 def best_of_shards(group: Ranks, best: Best, tile: int) -> Best:
@@ -103,7 +103,9 @@ class _Search:
         study, group = self.study, self.days.group
         rate_hz, separation_s = study.clock.rate_hz, study.settings.min_separation_s
         if self._beam is None:
-            self._beam = Beamformer(relative_moveouts(self.tables_s, rate_hz), self.days.job.device)
+            self._beam = Beamformer(
+                relative_moveouts(self.tables_s, rate_hz), self.days.work.device
+            )
         rms = features.noise_rms(record.data)
         s_components = self.settings.s_components or (
             "N" if self.settings.feature == "energy" else "NE"

@@ -14,6 +14,7 @@ from mpiapp.kernels.threads import thread_map
 from mpiapp.lfe.study import Study
 from mpiapp.parallel.ranks import choose_shards
 from mpiapp.store.checkpoints import digest
+from mpiapp.workflow.work import Work
 
 _CACHE = "lfe/waveforms"
 _BYTES_PER_RAW_SAMPLE = 16
@@ -22,19 +23,17 @@ _BYTES_PER_RAW_SAMPLE = 16
 class Days:
     """The days of a study on the grid of ranks. Its methods are collective."""
 
-    def __init__(self, study: Study) -> None:
-        self.study, self.job = study, study.job
+    def __init__(self, study: Study, work: Work) -> None:
+        self.study, self.work, self.ranks = study, work, work.ranks
         self.all = study.network.days()
-        ranks = self.job.ranks
-        self.group = ranks.group_of(
-            choose_shards(ranks.size, len(self.all), self.job.parallel.shards)
-        )
+        shards = choose_shards(self.ranks.size, len(self.all), work.parallel.shards)
+        self.group = self.ranks.group_of(shards)
         self.problems: list[Arrays] = []
         """On the root: what the reader said of each day that was scanned."""
         self._keys: dict[Day, str] = {}
         self._last: tuple[Day, Record] | None = None
         # A day owns everything from the end of the one before, so that no origin has no owner.
-        data, ends = self.job.data, [(day.start_ns // DAY_NS + 1) * DAY_NS for day in self.all]
+        data, ends = study.subject.data, [(day.start_ns // DAY_NS + 1) * DAY_NS for day in self.all]
         ends[-1] = instant_ns(data.end) if data.end else NEVER_NS
         self._starts_ns = np.array([instant_ns(data.start) if data.start else -NEVER_NS, *ends])
         for number, (day, following) in enumerate(zip(self.all, self.all[1:], strict=False)):
@@ -62,12 +61,12 @@ class Days:
         self, stage: str, days: Sequence[Day], needed: Callable[[Day], bool] = lambda _: True
     ) -> Iterator[tuple[Day, Record]]:
         """Yield those of this group's share of `days` that are `needed`, with their samples."""
-        todo = [day for day in self.job.share(days, self.group) if needed(day)]
+        todo = [day for day in self.work.share(days, self.group) if needed(day)]
         following = dict(zip(todo, [*todo[1:], None], strict=False))
         ahead: Future[Record] | None = None
-        room_for_two = 5 * self.study.day_bytes + self.study.grid_bytes < self.job.memory_bytes
+        room_for_two = 5 * self.study.day_bytes + self.study.grid_bytes < self.work.memory_bytes
         with ThreadPoolExecutor(1, "read-ahead") as reader:
-            for day in self.job.each(stage, days, self.group):
+            for day in self.work.each(stage, days, self.group):
                 if day not in following:
                     continue
                 if self._last is None or self._last[0] != day:
@@ -99,13 +98,13 @@ class Days:
         results: dict[Day, tuple[Arrays, Arrays]] = {}
 
         def load(day: Day) -> Arrays | None:
-            return self.job.checkpoints.load(stage, day.name, digest(self.key(day), key(day)))
+            return self.work.checkpoints.load(stage, day.name, digest(self.key(day), key(day)))
 
         def keep(day: Day, arrays: Arrays) -> None:
             problems = {"problems": arrays.pop("problems")}
             results[day] = trim(day, arrays), problems
 
-        for day in self.job.share(days, self.group) if self.group.is_root else ():
+        for day in self.work.share(days, self.group) if self.group.is_root else ():
             if (saved := load(day)) is not None and is_complete(saved):
                 keep(day, saved)
         done = self.group.broadcast(set(results))
@@ -113,11 +112,11 @@ class Days:
             arrays = compute(day, record, load(day) if self.group.is_root else None)
             if self.group.is_root:
                 arrays |= as_problems(record.problems)
-                self.job.checkpoints.save(stage, day.name, digest(self.key(day), key(day)), arrays)
+                self.work.checkpoints.save(stage, day.name, digest(self.key(day), key(day)), arrays)
                 keep(day, arrays)
-        found = {day: pair for part in self.job.ranks.gather(results) for day, pair in part.items()}
+        found = {day: pair for part in self.ranks.gather(results) for day, pair in part.items()}
         self.problems += [problems for _, problems in found.values()]
-        return [found[day][0] for day in days] if self.job.ranks.is_root else []
+        return [found[day][0] for day in days] if self.ranks.is_root else []
 
     def _span_ns(self, day: Day) -> tuple[int, int]:
         halo_ns = round(self.study.halo_s * SECOND_NS)
@@ -134,7 +133,7 @@ class Days:
 
         def fill(site: int) -> None:
             item = f"{_CACHE}/{day.name}", network.stations["id"][site], key
-            if (saved := self.job.checkpoints.load(*item)) is None:
+            if (saved := self.work.checkpoints.load(*item)) is None:
                 part = network.read(start_ns, end_ns, study.processing, [site])
                 saved = {
                     "data": part.data[0],
@@ -142,7 +141,7 @@ class Days:
                     **as_problems(part.problems),
                 }
                 if study.settings.cache_waveforms:
-                    self.job.checkpoints.save(*item, saved)
+                    self.work.checkpoints.save(*item, saved)
             record.data[site] = saved["data"]
             record.valid[site] = np.unpackbits(saved["valid"], axis=-1, count=shape[-1])
             record.problems.update(saved["problems"].tolist())
@@ -150,7 +149,7 @@ class Days:
         raw_bytes = (
             _BYTES_PER_RAW_SAMPLE * (end_ns - start_ns) * 1e-9 * network.index["rate_hz"].max()
         )
-        at_once = max(1, int(self.job.memory_bytes / 4 / raw_bytes))
+        at_once = max(1, int(self.work.memory_bytes / 4 / raw_bytes))
         sites = self.group.share(range(shape[0]))
         for begin in range(0, len(sites), at_once):
             thread_map(fill, sites[begin : begin + at_once])

@@ -13,11 +13,12 @@ from mpiapp.lfe.stack_pass import Stacks
 from mpiapp.lfe.study import Study
 from mpiapp.parallel.ranks import SharedInputError
 from mpiapp.store.outcome import Outcome
+from mpiapp.workflow.work import Work
 
 _LONGEST_STACK_S = 3600
 
 
-def locate_given_stacks(study: Study) -> Outcome:
+def locate_given_stacks(study: Study, work: Work) -> Outcome:
     """Return the families of lfe.stacks, located. Collective."""
     # Stacks have nominal dates and any unit, and may well be silent before the first arrival.
     files = {
@@ -54,7 +55,7 @@ def locate_given_stacks(study: Study) -> Outcome:
 
     stems = [path.stem for path in files]
     names = stems if len(set(stems)) == len(stems) else [f"{p.parent.name}/{p.name}" for p in files]
-    parts = study.job.map(
+    parts = work.map(
         "lfe/locate", list(files), compute, key, dict(zip(files, names, strict=True)).__getitem__
     )
     if not parts:
@@ -70,7 +71,7 @@ def locate_given_stacks(study: Study) -> Outcome:
         traces,
         np.zeros(rows.size, np.int64),
         found["errors_km"][rows],
-        study.job.grid.on_edge(nodes),
+        study.subject.grid.on_edge(nodes),
     )
     ledger.note(
         sources,

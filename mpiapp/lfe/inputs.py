@@ -15,19 +15,25 @@ from mpiapp.workflow.job import Job
 
 def open_study(job: Job, settings: LfeSettings) -> Study:
     """Open and check the inputs. Collective."""
-    network = job.open_network(settings.stacks, "lfe.stacks") if settings.stacks else job.network
+    network = (
+        job.subject.open_network(settings.stacks, "lfe.stacks")
+        if settings.stacks
+        else job.subject.network
+    )
     job.ranks.on_root(lambda: network.require_rate(settings.band_hz, "lfe.band_hz"))
-    _ = job.model
+    _ = job.subject.model
     events = job.ranks.on_root(lambda: _read_origins(settings))
-    has_grid = events is None or job.grid_settings is not None
+    has_grid = events is None or job.subject.grid_settings is not None
     if has_grid:
-        job.require_near(network.stations, job.grid.latitude, job.grid.longitude, "[grid]")
+        job.subject.require_near(
+            network.stations, job.subject.grid.latitude, job.subject.grid.longitude, "[grid]"
+        )
     if events is not None:
-        job.require_near(
+        job.subject.require_near(
             network.stations, events["latitude"], events["longitude"], str(settings.templates)
         )
     clock = Clock(settings.rate_for(float(network.index["rate_hz"].median())))
-    study = Study(job, settings, network, clock, events, has_grid)
+    study = Study(job.subject, settings, network, clock, events, has_grid)
     memory = job.ranks.broadcast(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for what, needed in (
         ("[grid]", study.grid_bytes),

@@ -66,8 +66,8 @@ def match(
             share,
             floor,
             settings.min_channels,
-            days.job.device,
-            days.job.memory_bytes // 8,
+            days.work.device,
+            days.work.memory_bytes // 8,
         )
         rows = measure_peaks(data, live, share, peaks, separation)
         rows["template"] = mine[rows["template"]].astype(np.int32)
@@ -87,7 +87,7 @@ def match(
         )
         return {**rows, "day": np.full(rows["sample"].size, days.all.index(day), np.int32)}
 
-    key = floor, separation, settings.min_channels, days.job.device, templates.windows.shape[1:]
+    key = floor, separation, settings.min_channels, days.work.device, templates.windows.shape[1:]
     found = days.scan(
         stage,
         chosen,
@@ -97,7 +97,7 @@ def match(
         owned,
     )
     rows = join_rows(found)
-    no_rows = days.job.ranks.broadcast(take_rows(rows, slice(0)))
+    no_rows = days.ranks.broadcast(take_rows(rows, slice(0)))
     return take_rows(rows, np.lexsort((rows["sample"], rows["template"]))) if rows else no_rows
 
 

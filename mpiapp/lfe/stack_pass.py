@@ -63,12 +63,12 @@ def stack_and_locate(
 
     The other ranks get no stacks. Only `final` ones have location errors.
     """
-    study, ranks = days.study, days.job.ranks
+    study, ranks = days.study, days.ranks
     count, members = ranks.on_root(
         lambda: (len(sources), _best_members(detections, study.settings.max_stacked))
     )
     stacks = Stacks.blank(study, sources if ranks.is_root else sources.take(slice(0)))
-    size = max(1, days.job.memory_bytes // 4 // (12 * int(np.prod(stacks.traces.shape[1:]))))
+    size = max(1, days.work.memory_bytes // 4 // (12 * int(np.prod(stacks.traces.shape[1:]))))
     for first in range(0, count, size):
         rows = np.arange(first, min(first + size, count))
         batch = take_rows(members, (members["family"] >= first) & (members["family"] <= rows[-1]))
@@ -90,7 +90,7 @@ def _fill_in(stacks: Stacks, study: Study, rows: Ints, result: Arrays) -> None:
         rows, nodes, old = rows[located], result["node"][located], stacks.sources
         origins_s = result["origin_s"][located] - study.stack_span[0] / study.clock.rate_hz
         old.put(rows, study.node_sources(old.number[rows], old.anchor[rows], nodes, origins_s))
-        stacks.on_edge[rows] = study.job.grid.on_edge(nodes)
+        stacks.on_edge[rows] = study.subject.grid.on_edge(nodes)
 
 
 def _best_members(detections: Arrays, most: int) -> Arrays:
@@ -105,8 +105,7 @@ def _best_members(detections: Arrays, most: int) -> Arrays:
 def _checkpointed_batch(
     days: Days, stage: str, item: str, members: Arrays, count: int, final: bool
 ) -> Arrays:
-    study, job = days.study, days.job
-    settings = study.settings
+    study, settings, work = days.study, days.study.settings, days.work
 
     def key() -> str:
         inputs = [days.key(days.all[number]) for number in np.unique(members["day"])]
@@ -115,8 +114,8 @@ def _checkpointed_batch(
             members, count, inputs, study.stack_span, settings.stack_outlier_fraction, location
         )
 
-    saved = job.checkpoints.load(stage, item, key()) if job.ranks.is_root else None
-    if job.ranks.broadcast(saved is not None):
+    saved = work.checkpoints.load(stage, item, key()) if days.ranks.is_root else None
+    if days.ranks.broadcast(saved is not None):
         return saved or {}
     started = time.monotonic()
     sums = _sweep(days, stage, members, count, None)
@@ -129,8 +128,8 @@ def _checkpointed_batch(
     result = {"traces": traces, "stacked": sums.counts.max(axis=1)}
     del sums
     result |= _locate(days, traces, final)
-    if job.ranks.is_root and time.monotonic() - started > _WORTH_KEEPING_S:
-        job.checkpoints.save(stage, item, key(), result)
+    if days.ranks.is_root and time.monotonic() - started > _WORTH_KEEPING_S:
+        work.checkpoints.save(stage, item, key(), result)
     return result
 
 
@@ -153,12 +152,12 @@ def _sweep(days: Days, stage: str, members: Arrays, count: int, judge: Sums | No
             study.settings.stack_outlier_fraction,
         )
     for part in sums:
-        days.job.ranks.add_up(part)
+        days.ranks.add_up(part)
     return sums
 
 
 def _locate(days: Days, traces: Floats, errors: bool) -> Arrays:
-    ranks, count = days.job.ranks, len(traces)
+    ranks, count = days.ranks, len(traces)
     if not days.study.has_grid:
         return {
             "node": np.full(count, -1),

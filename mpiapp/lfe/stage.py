@@ -30,8 +30,8 @@ def run(job: Job, settings: LfeSettings) -> Outcome:
     """Find, select and locate the families, and list their events."""
     study = open_study(job, settings)
     if settings.stacks:
-        return locate_given_stacks(study)
-    days = Days(study)
+        return locate_given_stacks(study, job.work)
+    days = Days(study, job.work)
     ledger, sources, templates = _first_templates(days)
     for iteration in range(1, settings.iterations + 1):
         if not len(sources):
@@ -48,7 +48,7 @@ def run(job: Job, settings: LfeSettings) -> Outcome:
 
 def check(job: Job, settings: LfeSettings) -> list[str]:
     """Return the work, memory and disk that the run will need."""
-    return describe_workload(open_study(job, settings))
+    return describe_workload(open_study(job, settings), job.work)
 
 
 def _first_templates(days: Days) -> tuple[Ledger, Sources, Templates]:

@@ -17,7 +17,7 @@ from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.sources import Sources
 from mpiapp.signal.clock import Clock
 from mpiapp.store.checkpoints import digest
-from mpiapp.workflow.job import Job
+from mpiapp.workflow.subject import Subject
 
 _HALO_STEP_S = 120
 
@@ -26,7 +26,7 @@ _HALO_STEP_S = 120
 class Study:
     """The same on every rank. `inputs.open_study` makes one."""
 
-    job: Job
+    subject: Subject
     settings: LfeSettings
     network: Network
     clock: Clock
@@ -58,21 +58,25 @@ class Study:
     def grid_times_s(self) -> dict[str, Floats]:
         """[node, station] by phase."""
         return {
-            p: grid_times(self.job.model, p, self.job.grid, self.network.stations)
+            p: grid_times(self.subject.model, p, self.subject.grid, self.network.stations)
             for p in ("P", "S")
         }
 
     @cached_property
     def grid_key(self) -> str:
         """What the grid's travel times depend on."""
-        return digest(self.job.grid, self.job.model, self.network.stations) if self.has_grid else ""
+        return (
+            digest(self.subject.grid, self.subject.model, self.network.stations)
+            if self.has_grid
+            else ""
+        )
 
     @cached_property
     def locator(self) -> Locator:
         """The locator of stacks."""
         times, settings = self.grid_times_s, self.settings
         return Locator(
-            self.job.grid,
+            self.subject.grid,
             times["P"],
             times["S"],
             self.clock.rate_hz,
@@ -91,7 +95,7 @@ class Study:
         anchors = np.array([self.clock.sample_from(time_ns) for time_ns in times_ns], np.int64)
         origin_s = (times_ns - self.clock.time_ns(anchors)) * 1e-9
         p_s, s_s = (
-            point_times(self.job.model, p, events, self.network.stations) + origin_s[:, None]
+            point_times(self.subject.model, p, events, self.network.stations) + origin_s[:, None]
             for p in ("P", "S")
         )
         latitude, longitude, depth_km = (events[name].to_numpy(float, copy=True) for name in PLACE)
@@ -102,7 +106,7 @@ class Study:
     def node_sources(self, numbers: Ints, anchors: Ints, nodes: Ints, origin_s: Floats) -> Sources:
         """Return sources at nodes of the grid, with origins `origin_s` after their anchors."""
         p_s, s_s = (self.grid_times_s[phase][nodes] + origin_s[:, None] for phase in "PS")
-        return Sources(numbers, anchors, *self.job.grid.coordinates(nodes), origin_s, p_s, s_s)
+        return Sources(numbers, anchors, *self.subject.grid.coordinates(nodes), origin_s, p_s, s_s)
 
     @cached_property
     def _extents_s(self) -> Floats:
@@ -110,7 +114,7 @@ class Study:
         tables = []
         if self.has_grid:
             # Every few nodes will do: the margins added later are far wider than what they miss.
-            step = max(1, self.job.grid.size // 50_000) | 1
+            step = max(1, self.subject.grid.size // 50_000) | 1
             tables.append((self.grid_times_s["P"][::step], self.grid_times_s["S"][::step]))
         if self.events is not None:
             known = self.catalog_sources
@@ -153,4 +157,6 @@ class Study:
     @property
     def grid_bytes(self) -> int:
         """The memory of the travel times and of the larger moveout tree while it is built."""
-        return self.job.grid.size * (32 * len(self.network.stations) + 36) if self.has_grid else 0
+        return (
+            self.subject.grid.size * (32 * len(self.network.stations) + 36) if self.has_grid else 0
+        )

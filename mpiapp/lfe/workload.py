@@ -8,15 +8,16 @@ from mpiapp.kernels.matched_filter_cpu import fft_length
 from mpiapp.kernels.rates import stored_rates
 from mpiapp.kernels.threads import thread_count
 from mpiapp.lfe.study import Study
+from mpiapp.workflow.work import Work
 
 _GIB = 2**30
 _LIBRARIES_BYTES = 400 << 20
 
 
-def describe_workload(study: Study) -> list[str]:
+def describe_workload(study: Study, work: Work) -> list[str]:
     """Return lines on the work, time, memory and disk of a run."""
-    job, settings, network = study.job, study.settings, study.network
-    nodes, stations = job.grid.size if study.has_grid else 0, len(network.stations)
+    settings, network = study.settings, study.network
+    nodes, stations = study.subject.grid.size if study.has_grid else 0, len(network.stations)
     if settings.stacks:
         return [
             f"{network.index['path'].nunique():,} stacks on {stations} stations, "
@@ -37,11 +38,11 @@ def describe_workload(study: Study) -> list[str]:
     used = touching(network.index, network.start_ns, network.end_ns)
     raw_samples = ((used["end_ns"] - used["start_ns"]) * 1e-9 * used["rate_hz"]).sum()
     core_s = rates.seconds(raw_samples, nodes, traces, samples, templates * slots * samples * scans)
-    cores = job.ranks.size * thread_count()
+    cores = work.ranks.size * thread_count()
     stacks_bytes = templates * 3 * stations * study.stack_span[1] * 4
     spectra_bytes = templates * slots * 8 * fft_length(study.samples(settings.later_template_s))
     working_bytes = max(
-        min(3 * stacks_bytes, job.memory_bytes // 4), min(spectra_bytes, job.memory_bytes // 8)
+        min(3 * stacks_bytes, work.memory_bytes // 4), min(spectra_bytes, work.memory_bytes // 8)
     )
     memory = (
         _LIBRARIES_BYTES + study.grid_bytes + 2 * study.day_bytes + stacks_bytes + working_bytes
@@ -53,10 +54,10 @@ def describe_workload(study: Study) -> list[str]:
         f"time: up to about {timedelta(seconds=max(1, round(core_s / cores)))} "
         f"on {cores} core(s), after the kernels are compiled ({rates.source})",
         f"memory: up to about {memory / _GIB:.1f} GiB a rank; "
-        f"the budget is {job.parallel.memory_gib:g}",
+        f"the budget is {work.parallel.memory_gib:g}",
         f"disk: {disk / _GIB:,.1f} GiB under work/",
     ]
-    if _LIBRARIES_BYTES + study.grid_bytes + 2 * study.day_bytes > job.memory_bytes:
+    if _LIBRARIES_BYTES + study.grid_bytes + 2 * study.day_bytes > work.memory_bytes:
         lines.append("warning: the grid and one day alone exceed parallel.memory_gib")
     if study.events is not None:
         times = to_ns(study.events["time"])

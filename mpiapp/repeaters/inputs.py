@@ -23,11 +23,11 @@ def load_events(job: Job, settings: RepeatersSettings) -> pd.DataFrame:
     """Return the events of the study, in order of time."""
     if settings.events:
         events = read_events(settings.events)
-    elif (found := job.table("earthquakes")) is not None:
+    elif (found := job.earlier.table("earthquakes")) is not None:
         events = kept_rows(found)
     else:
         raise InputError("repeaters.events is missing: name a catalog, or run [earthquakes] first")
-    return job.within_study(events).sort_values(["time", "event"], ignore_index=True)[
+    return job.subject.within_study(events).sort_values(["time", "event"], ignore_index=True)[
         _EVENT_COLUMNS
     ]
 
@@ -35,17 +35,17 @@ def load_events(job: Job, settings: RepeatersSettings) -> pd.DataFrame:
 def open_cutter(job: Job, settings: RepeatersSettings, events: pd.DataFrame | None) -> Cutter:
     """Open the waveforms, and check them against the events if those are known. Collective."""
     own = settings.waveforms
-    network = job.open_network(own, "repeaters.waveforms") if own else job.network
+    network = job.subject.open_network(own, "repeaters.waveforms") if own else job.subject.network
     layouts = job.ranks.on_root(lambda: _layouts(network, settings))
     deepest_km = 0.0
     if events is not None and len(events):
         what = settings.events or "the catalog"
-        job.require_near(network.stations, events["latitude"], events["longitude"], what)
+        job.subject.require_near(network.stations, events["latitude"], events["longitude"], what)
         job.ranks.on_root(lambda: _require_overlap(network, to_ns(events["time"]), what))
         deepest_km = max(0.0, events["depth_km"].max())
     # In steps, so that adding a slightly deeper event leaves the checkpoints valid.
     deepest_km = _DEPTH_STEP_KM * (deepest_km // _DEPTH_STEP_KM + 1)
-    model = job.model if job.data.velocity_model else _FALLBACK_MODEL
+    model = job.subject.model if job.subject.data.velocity_model else _FALLBACK_MODEL
     return Cutter(network, model, layouts, settings.max_station_distance_km, float(deepest_km))
 
 

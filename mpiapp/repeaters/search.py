@@ -12,7 +12,7 @@ from mpiapp.parallel.ranks import undeal
 from mpiapp.repeaters.cutting import unpack
 from mpiapp.repeaters.pairs import Block, Comparer, Totals, cartesian_km
 from mpiapp.store.checkpoints import digest
-from mpiapp.workflow.job import Job
+from mpiapp.workflow.work import Work
 
 _BLOCK_WINDOWS = 16_384
 BLOCK_EVENTS = 32, 512
@@ -35,17 +35,17 @@ class Search:
 
     def __init__(
         self,
-        job: Job,
+        work: Work,
         events: pd.DataFrame,
         comparer: Comparer,
         cut: Callable[[pd.DataFrame], Arrays],
         key: Callable[[pd.DataFrame], str],
     ) -> None:
         """`cut` gives the windows of some of the sorted events, and `key` all they depend on."""
-        self._job, self._events, self._comparer, self._cut = job, events, comparer, cut
+        self._work, self._events, self._comparer, self._cut = work, events, comparer, cut
         self.blocks = split_events(len(events), len(comparer.layouts))
-        mine = [key(events.iloc[rows]) for rows in job.ranks.share(self.blocks)]
-        self._keys = undeal(job.ranks.allgather(mine))
+        mine = [key(events.iloc[rows]) for rows in work.ranks.share(self.blocks)]
+        self._keys = undeal(work.ranks.allgather(mine))
         self._rules = digest(
             comparer.settings.model_dump(exclude=_RULES_OF_READING), comparer.places
         )
@@ -62,15 +62,15 @@ class Search:
             return {"windows": counts, "problems": arrays["problems"]}
 
         numbers = range(len(self.blocks))
-        return self._job.map("repeaters/cut", numbers, summary, self._keys.__getitem__)
+        return self._work.map("repeaters/cut", numbers, summary, self._keys.__getitem__)
 
     def compare_all(self) -> Totals:
         """Compare every two blocks. The root then adds up the checkpoints, one at a time."""
         tiles = [(one, two) for two in range(len(self.blocks)) for one in range(two + 1)]
-        for tile in self._job.each("repeaters/pairs", tiles):
+        for tile in self._work.each("repeaters/pairs", tiles):
             self._tile(*tile)
         totals = Totals(self._comparer)
-        for one, two in tiles if self._job.ranks.is_root else ():
+        for one, two in tiles if self._work.ranks.is_root else ():
             totals.add(two, self._tile(one, two))
         return totals
 
@@ -80,7 +80,7 @@ class Search:
             return self._comparer.compare(self.block(one), later)
 
         key = digest(self._rules, [(self._keys[n], self.blocks[n].start) for n in (one, two)])
-        return self._job.checkpoints.load_or_compute(
+        return self._work.checkpoints.load_or_compute(
             "repeaters/pairs", f"{one}-{two}", key, compare
         )
 
@@ -91,6 +91,6 @@ class Search:
 
     def _windows(self, number: int) -> Arrays:
         events = self._events.iloc[self.blocks[number]]
-        return self._job.checkpoints.load_or_compute(
+        return self._work.checkpoints.load_or_compute(
             "repeaters/windows", str(number), self._keys[number], lambda: self._cut(events)
         )

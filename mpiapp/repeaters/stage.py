@@ -27,7 +27,7 @@ def run(job: Job, settings: RepeatersSettings) -> Outcome:
     comparer = Comparer(
         settings, cutter.layouts, stations.groupby(["network", "station"]).ngroup().to_numpy()
     )
-    search = Search(job, events, comparer, cutter.cut, cutter.key)
+    search = Search(job.work, events, comparer, cutter.cut, cutter.key)
     summaries = search.cut_windows()
     totals = search.compare_all()
     if not job.ranks.is_root:
@@ -64,7 +64,7 @@ def run(job: Job, settings: RepeatersSettings) -> Outcome:
         outcome.notes.append(
             f"left out as second listings of one earthquake: {listing(duplicates)}"
         )
-    if not job.data.velocity_model:
+    if not job.subject.data.velocity_model:
         outcome.notes.append("no data.velocity_model: P is predicted at 6 km/s and S at 3.5 km/s")
     if settings.waveforms:
         outcome.notes += cutter.network.problems

@@ -29,7 +29,7 @@ from mpiapp.io.text import read_text
 from mpiapp.io.trench import read_trench
 from mpiapp.residuals import profiles
 from mpiapp.residuals.settings import KINDS, UNITS, ResidualsSettings
-from mpiapp.workflow.job import Job
+from mpiapp.workflow.job import Earlier
 
 _COLUMNS = (
     Column("event", "text", ("event_id", "id", "evid", "tremor"), required=False),
@@ -58,11 +58,11 @@ class Inputs:
     notes: list[str]
 
 
-def read_inputs(job: Job, settings: ResidualsSettings) -> Inputs:
+def read_inputs(earlier: Earlier, settings: ResidualsSettings) -> Inputs:
     """Return everything that the section names. Call it on the root."""
     assert settings.trench
     notes: list[str] = []
-    events = gather_events(settings, job.table, notes)
+    events = gather_events(settings, earlier.table, notes)
     places = events["latitude"].to_numpy(), events["longitude"].to_numpy()
     region: Region | None = None
     if settings.latitude and settings.longitude:

@@ -30,7 +30,7 @@ def check(job: Job, settings: ResidualsSettings) -> list[str]:
     """Read the trench, the grids and the event tables, and see that the profiles meet the grids."""
 
     def describe() -> list[str]:
-        inputs = read_inputs(job, settings)
+        inputs = read_inputs(job.earlier, settings)
         lines = [f"trench: {inputs.trench.length_km:,.0f} km; {len(inputs.events):,} events"]
         for name, grid in inputs.grids.items():
             count = _profiles(name, inputs, settings)[1].size
@@ -68,14 +68,14 @@ def _profiles(
 
 
 def _analyse(job: Job, settings: ResidualsSettings) -> Outcome:
-    assert job.folder
-    inputs, outcome = read_inputs(job, settings), Outcome()
+    assert job.work.folder
+    inputs, outcome = read_inputs(job.earlier, settings), Outcome()
     trench, events = inputs.trench, inputs.events
     events["distance_km"], events["along_km"] = trench.locate(
         events["latitude"], events["longitude"]
     )
     for name, unit in UNITS.items():
-        path = job.folder / "grids" / f"residual_{name}.nc"
+        path = job.work.folder / "grids" / f"residual_{name}.nc"
         if name not in inputs.grids:
             path.unlink(missing_ok=True)
             continue

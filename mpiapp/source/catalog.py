@@ -17,6 +17,7 @@ from mpiapp.source.parameters import ESTIMATORS, NUMBERS, stress_drop_pa
 from mpiapp.source.settings import SourceSettings
 from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
+from mpiapp.workflow.subject import Subject
 
 _SCALING_COLUMNS = (
     "estimator",
@@ -50,7 +51,7 @@ def add_results(
     replanted: pd.DataFrame,
 ) -> None:
     """Put the catalogs, the tables behind the figures, the funnel and the notes into `outcome`."""
-    catalog = _parameter_table(job, settings, selection, events)
+    catalog = _parameter_table(job.subject, settings, selection, events)
     size = settings.events_per_bin
     fits, bins, bars = scaling_tables(catalog, size, settings.bootstrap_draws, job.random)
     biases = bias_table(replanted, size)
@@ -128,7 +129,7 @@ def bias_table(replanted: pd.DataFrame, size: int) -> pd.DataFrame:
 
 
 def _parameter_table(
-    job: Job, settings: SourceSettings, selection: Selection, events: pd.DataFrame
+    subject: Subject, settings: SourceSettings, selection: Selection, events: pd.DataFrame
 ) -> pd.DataFrame:
     events, source = events.sort_values("event", ignore_index=True), selection.catalog
     table = source.detections[["time", "family"]].iloc[events["event"]].reset_index(drop=True)
@@ -139,7 +140,7 @@ def _parameter_table(
     drops_pa = stress_drop_pa(
         table["moment_nm"],
         table[f"corner_{settings.stress_drop_corner}_hz"],
-        job.model.speed_km_s("S", table["depth_km"]),
+        subject.model.speed_km_s("S", table["depth_km"]),
         settings.radius_factor,
     )
     return table.assign(stress_drop_pa=drops_pa, status=KEPT)

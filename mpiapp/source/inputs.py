@@ -12,13 +12,13 @@ from mpiapp.io.lfe_catalog import LfeCatalog, load_lfe_catalog
 from mpiapp.io.network import Network
 from mpiapp.io.traces import COMPONENTS
 from mpiapp.source.settings import SourceSettings
-from mpiapp.workflow.job import Job
+from mpiapp.workflow.job import Earlier
 
 
-def load_catalog(job: Job, settings: SourceSettings) -> LfeCatalog:
+def load_catalog(earlier: Earlier, settings: SourceSettings) -> LfeCatalog:
     """Return the catalog, on the root. Each origin of source.events is a family of its own."""
     if not settings.events:
-        catalog = load_lfe_catalog(settings.detections, settings.families, job.table, "source")
+        catalog = load_lfe_catalog(settings.detections, settings.families, earlier.table, "source")
         unknown = catalog.families[PLACE].isna().any(axis=1)
         if len(unknown) and unknown.all() and (path := settings.families or settings.detections):
             raise InputError(

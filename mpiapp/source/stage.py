@@ -25,6 +25,8 @@ from mpiapp.source.survey import BLOCK_NS, Survey
 from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
 from mpiapp.workflow.shared_greens import shared_greens
+from mpiapp.workflow.subject import Subject
+from mpiapp.workflow.work import Work
 
 _EVENTS_PER_CHECKPOINT = 256
 _EVENTS_AT_ONCE = 32
@@ -33,7 +35,7 @@ _MODEL_BELOW_SOURCES_KM = 50
 
 def run(job: Job, settings: SourceSettings) -> Outcome:
     """Measure the source parameters of the detections that pass the selection."""
-    network, model = job.network, job.model
+    network, model = job.subject.network, job.subject.model
     job.ranks.on_root(lambda: require_usable(network, settings))
     selection, candidates = _select(job, settings)
     outcome = Outcome()
@@ -45,8 +47,8 @@ def run(job: Job, settings: SourceSettings) -> Outcome:
         paths = job.ranks.on_root(
             lambda: Paths.between(candidates.families, network.stations, model)
         )
-        survey = _survey(job, settings, paths)
-        surveyed = _read_blocks(job, survey, candidates)
+        survey = _survey(job.subject, settings, paths)
+        surveyed = _read_blocks(job.work, survey, candidates)
         passed = selection.after_waveforms(surveyed, candidates, survey.limits) if selection else {}
         channels = job.ranks.broadcast(passed)
     if channels and channels["event"].size:
@@ -63,7 +65,7 @@ def run(job: Job, settings: SourceSettings) -> Outcome:
 
 def check(job: Job, settings: SourceSettings) -> list[str]:
     """Open the inputs and say what the run will do."""
-    network, _ = job.network, job.model
+    network, _ = job.subject.network, job.subject.model
     job.ranks.on_root(lambda: require_usable(network, settings))
     low, high = settings.band_hz
     lines = [f"{low:g}-{high:g} Hz in {settings.window_s:g} s, at {settings.rate_hz:g} Hz"]
@@ -78,9 +80,9 @@ def check(job: Job, settings: SourceSettings) -> list[str]:
 
 def _select(job: Job, settings: SourceSettings) -> tuple[Selection | None, Candidates]:
     """Return the root's selection, and on every rank what it leaves to be read."""
-    network = job.network
+    network = job.subject.network
     selection = job.ranks.kept_on_root(
-        lambda: Selection(load_catalog(job, settings), network, settings)
+        lambda: Selection(load_catalog(job.earlier, settings), network, settings)
     )
 
     def select() -> tuple[Candidates, pd.DataFrame]:
@@ -89,11 +91,11 @@ def _select(job: Job, settings: SourceSettings) -> tuple[Selection | None, Candi
 
     candidates, places = job.ranks.on_root(select)
     what = settings.events or settings.families or settings.detections or "[lfe]"
-    job.require_near(network.stations, places["latitude"], places["longitude"], what)
+    job.subject.require_near(network.stations, places["latitude"], places["longitude"], what)
     return selection, candidates
 
 
-def _survey(job: Job, settings: SourceSettings, paths: Paths) -> Survey:
+def _survey(subject: Subject, settings: SourceSettings, paths: Paths) -> Survey:
     analysis = Analysis(
         settings.rate_hz,
         settings.band_hz,
@@ -111,13 +113,13 @@ def _survey(job: Job, settings: SourceSettings, paths: Paths) -> Survey:
         settings.min_channels,
         settings.max_distance_km,
     )
-    return Survey(job.network, analysis, paths, limits, settings.gain_counts_per_m_s or 1.0)
+    return Survey(subject.network, analysis, paths, limits, settings.gain_counts_per_m_s or 1.0)
 
 
-def _read_blocks(job: Job, survey: Survey, candidates: Candidates) -> list[Arrays]:
+def _read_blocks(work: Work, survey: Survey, candidates: Candidates) -> list[Arrays]:
     times_ns, family = candidates.times_ns, candidates.family
     starts = np.unique(times_ns // BLOCK_NS, return_index=True)[1]
-    return job.map(
+    return work.map(
         "source/waveforms",
         [(times_ns[a:b], family[a:b]) for a, b in pairwise([*starts, times_ns.size])],
         lambda block: survey.run(*block),
@@ -127,17 +129,19 @@ def _read_blocks(job: Job, survey: Survey, candidates: Candidates) -> list[Array
 
 
 def _synthetics(job: Job, settings: SourceSettings, survey: Survey, channels: Arrays) -> Synthetics:
-    analysis, paths, model = survey.analysis, survey.paths, job.model
+    analysis, paths, model = survey.analysis, survey.paths, job.subject.model
     used = channels["family"], channels["channel"] // 3
     # The deeper layers send nothing into the window; whole steps keep the cache valid.
     bottom_km = _MODEL_BELOW_SOURCES_KM * np.ceil(
         paths.depth_km.max() / _MODEL_BELOW_SOURCES_KM + 1
     )
-    layers = Layers.from_model(model, job.network.surface_km, bottom_km).elastic()
+    layers = Layers.from_model(model, job.subject.network.surface_km, bottom_km).elastic()
     lattice = job.ranks.on_root(
         lambda: Lattice.serving(paths, used, model, layers, analysis, settings.path_step)
     )
-    greens = shared_greens(job, layers, lattice.depth_km, lattice.distance_km, lattice.sampling)
+    greens = shared_greens(
+        job.work, layers, lattice.depth_km, lattice.distance_km, lattice.sampling
+    )
     return Synthetics(analysis, paths, lattice, greens, double_couple(*settings.mechanism_deg))
 
 
@@ -171,7 +175,7 @@ def _estimate(
         return job.seed, replant_within, synthetics.analysis, batch, synthetics.transforms(*pairs)
 
     batches = _batches(channels, _EVENTS_PER_CHECKPOINT)
-    parts = job.map(stage, batches, compute, key, name=lambda batch: str(batch["event"][0]))
+    parts = job.work.map(stage, batches, compute, key, name=lambda batch: str(batch["event"][0]))
     return pd.DataFrame(job.ranks.broadcast(join_rows(parts)))
 
 

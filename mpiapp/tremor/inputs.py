@@ -17,7 +17,7 @@ from mpiapp.tremor.labels import LABELS
 from mpiapp.tremor.settings import TremorSettings
 from mpiapp.tremor.study import Study
 from mpiapp.tremor.volume import Volume, search_grid
-from mpiapp.workflow.job import Job
+from mpiapp.workflow.job import Earlier, Job
 
 _STATION = Column("station", "text", ("sta", "id", "code", "name"))
 _FASTEST_DRIFT = 1e-3
@@ -25,11 +25,11 @@ _FASTEST_DRIFT = 1e-3
 
 def open_study(job: Job, settings: TremorSettings) -> Study:
     """Open and check the inputs. Collective."""
-    network, model = job.network, job.model
+    network, model = job.subject.network, job.subject.model
     stations = network.stations
-    region = job.grid if job.grid_settings else None
+    region = job.subject.grid if job.subject.grid_settings else None
     if region:
-        job.require_near(stations, region.latitude, region.longitude, "[grid]")
+        job.subject.require_near(stations, region.latitude, region.longitude, "[grid]")
 
     def check_rates() -> None:
         if settings.method == "polarization":
@@ -50,11 +50,13 @@ def open_study(job: Job, settings: TremorSettings) -> Study:
 
 
 def label_tables(
-    job: Job, settings: TremorSettings
+    earlier: Earlier, settings: TremorSettings
 ) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
     """Return the earthquakes and the corrected labels, where there are any."""
     paths = settings.labels
-    earthquakes = read_events(paths.earthquakes) if paths.earthquakes else job.table("earthquakes")
+    earthquakes = (
+        read_events(paths.earthquakes) if paths.earthquakes else earlier.table("earthquakes")
+    )
     if earthquakes is not None:
         earthquakes = kept_rows(earthquakes)
     return earthquakes, read_corrections(paths.corrections) if paths.corrections else None

@@ -19,8 +19,8 @@ from mpiapp.workflow.job import Job
 def run(job: Job, settings: TremorSettings) -> Outcome:
     """Detect, locate, label and clean. Collective."""
     study = open_study(job, settings)
-    earthquakes, corrections = job.ranks.on_root(lambda: label_tables(job, settings))
-    days = job.map(
+    earthquakes, corrections = job.ranks.on_root(lambda: label_tables(job.earlier, settings))
+    days = job.work.map(
         "tremor/days",
         study.network.days(),
         lambda day: detect.detect(study, day, partial(job.random, "tremor bootstrap")),
@@ -32,7 +32,7 @@ def run(job: Job, settings: TremorSettings) -> Outcome:
         rows = _make_catalog(job, study, days, earthquakes, corrections, outcome)
         excerpts = review.choose(rows, study)
     excerpts = job.ranks.broadcast(excerpts)
-    parts = job.map(
+    parts = job.work.map(
         "tremor/review",
         excerpts,
         partial(review.read, study),
@@ -51,7 +51,7 @@ def run(job: Job, settings: TremorSettings) -> Outcome:
 def check(job: Job, settings: TremorSettings) -> list[str]:
     """Open the inputs and describe the search. Collective."""
     study = open_study(job, settings)
-    job.ranks.on_root(lambda: label_tables(job, settings))
+    job.ranks.on_root(lambda: label_tables(job.earlier, settings))
     days = study.network.days()
     windows = sum(len(detect.windows_of(study, day)) for day in days)
     (west, south, top), (east, north, bottom) = study.volume.bounds_km
@@ -96,7 +96,7 @@ def _make_catalog(
 ) -> pd.DataFrame:
     found = join_rows(days)
     outcome.notes += reading_notes(days)
-    rows = job.within_study(catalog.one_row_each(study, found))
+    rows = job.subject.within_study(catalog.one_row_each(study, found))
     with_data, triggered = found["windows"].reshape(-1, 2).sum(0).tolist()
     outcome.funnel += [
         ("windows with data", with_data),

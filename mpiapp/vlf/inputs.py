@@ -30,8 +30,9 @@ from mpiapp.vlf.settings import SearchSettings, VlfSettings
 from mpiapp.vlf.synthetics import Synthetics, distance_lattice, sampling
 from mpiapp.vlf.tensors import OFFSETS_KM
 from mpiapp.vlf.weights import Layout
-from mpiapp.workflow.job import Job
+from mpiapp.workflow.job import Earlier, Job
 from mpiapp.workflow.shared_greens import shared_greens
+from mpiapp.workflow.subject import Subject
 
 _TREMOR_COLUMNS = (
     TIME,
@@ -67,11 +68,11 @@ def kept_tremors(catalog: pd.DataFrame) -> pd.DataFrame:
     return catalog.drop_duplicates(place).sort_values(place, ignore_index=True)
 
 
-def find_tremors(job: Job, settings: VlfSettings) -> pd.DataFrame:
+def find_tremors(earlier: Earlier, settings: VlfSettings) -> pd.DataFrame:
     """Return, on the root, the user's tremors or else those of this run."""
     if settings.tremors:
         return read_tremors(settings.tremors)
-    if (catalog := job.table("tremors")) is None:
+    if (catalog := earlier.table("tremors")) is None:
         raise InputError("[vlf] needs the section [tremor], or vlf.tremors, or vlf.events")
     return kept_tremors(catalog)
 
@@ -105,23 +106,26 @@ class Medium:
 
 def make_medium(job: Job, settings: VlfSettings, sources: pd.DataFrame) -> Medium:
     """Compute the Green's functions for the sources' trial depths. Collective."""
-    layers = Layers.from_model(job.model, job.network.surface_km)
-    layout = make_layout(settings, sources, job.network.stations)
+    layers = Layers.from_model(job.subject.model, job.subject.network.surface_km)
+    layout = make_layout(settings, sources, job.subject.network.stations)
     depths_km = np.unique(np.concatenate(sources["depths_km"].tolist()))
     moved_km = max(OFFSETS_KM.max(), np.sqrt(2) * settings.search.radius_km)
     lattice_km = distance_lattice(layout, layout.farthest_km + moved_km)
-    greens = shared_greens(job, layers, depths_km[:, None], lattice_km, sampling(layout))
+    greens = shared_greens(job.work, layers, depths_km[:, None], lattice_km, sampling(layout))
     reach_s = settings.max_delay_s + settings.max_shift_s + settings.durations_s[-1] / 2
     margin = int(np.ceil(reach_s * settings.rate_hz)) + 2
     return Medium(
         Synthetics.from_greens(greens, depths_km, lattice_km, layout, margin, settings.pulse),
-        digest(layers, lattice_km, layout, job.network.stations),
+        digest(layers, lattice_km, layout, job.subject.network.stations),
     )
 
 
 def require_usable(job: Job, settings: VlfSettings) -> None:
     """Refuse a band, a catalog or depths that cannot serve. Collective."""
-    network, layers = job.network, Layers.from_model(job.model, job.network.surface_km)
+    network, layers = (
+        job.subject.network,
+        Layers.from_model(job.subject.model, job.subject.network.surface_km),
+    )
 
     def examine() -> None:
         network.require_rate(settings.band_hz, "vlf.band_hz")
@@ -141,31 +145,33 @@ def load_events(job: Job, settings: VlfSettings) -> pd.DataFrame:
     path = settings.events
     assert path
     events = job.ranks.on_root(lambda: read_events(path)).rename(columns={"event": "source"})
-    job.require_near(job.network.stations, events["latitude"], events["longitude"], path)
+    job.subject.require_near(
+        job.subject.network.stations, events["latitude"], events["longitude"], path
+    )
     return events
 
 
-def add_trial_depths(job: Job, settings: VlfSettings, sources: pd.DataFrame) -> None:
+def add_trial_depths(subject: Subject, settings: VlfSettings, sources: pd.DataFrame) -> None:
     """Give each source the column depths_km."""
-    surface_km = job.network.surface_km
+    surface_km = subject.network.surface_km
     sources["depths_km"] = [
         trial_depths(settings, depth_km, surface_km) for depth_km in sources["depth_km"]
     ]
 
 
-def stations_of(job: Job, settings: VlfSettings, events: pd.DataFrame) -> Bools:
+def stations_of(subject: Subject, settings: VlfSettings, events: pd.DataFrame) -> Bools:
     """Return [event, station]: those within reach, and none for an event outside the study."""
-    network, times_ns = job.network, to_ns(events["time"])
+    network, times_ns = subject.network, to_ns(events["time"])
     # Records that were cut for an event may start after its origin.
     during = (times_ns >= network.start_ns - _LATEST_RECORD_NS) & (times_ns < network.end_ns)
     near = geodesics_between(events, network.stations)[0] <= settings.max_distance_km
     return near & during[:, None]
 
 
-def known_earthquakes(job: Job, settings: SearchSettings) -> pd.DataFrame | None:
+def known_earthquakes(earlier: Earlier, settings: SearchSettings) -> pd.DataFrame | None:
     """Return, on the root, the user's earthquakes and those that this run located."""
     parts = [read_events(settings.teleseisms)] if settings.teleseisms else []
-    if (local := job.table("earthquakes")) is not None:
+    if (local := earlier.table("earthquakes")) is not None:
         parts.append(kept_rows(local))
     names = ["event", "time", "latitude", "longitude", "magnitude"]
     parts = [part.reindex(columns=names) for part in parts if len(part)]

@@ -33,27 +33,28 @@ class Stretch:
 
 
 class DayRecords:
-    """The days of a job's archive, each with a halo of at least `halo_s`."""
+    """The days of an archive, each with a halo of at least `halo_s`."""
 
     def __init__(self, job: Job, processing: Processing, halo_s: float) -> None:
-        self._job, self._processing = job, processing
+        self._network, self._checkpoints = job.subject.network, job.work.checkpoints
+        self._processing = processing
         self._halo_ns = int(np.ceil(halo_s / _HALO_STEP_S)) * _HALO_STEP_S * SECOND_NS
-        self.days = job.network.days()
+        self.days = job.subject.network.days()
         self.key = cache(self._key)
 
     def read(self, day: Day) -> Stretch:
         """Return one day."""
 
         def from_archive() -> Arrays:
-            record = self._job.network.read(*self._span(day), self._processing)
+            record = self._network.read(*self._span(day), self._processing)
             samples = {"first_sample": np.array(record.first_sample), "data": record.with_nan()}
             return samples | as_problems(record.problems)
 
-        saved = self._job.checkpoints.load_or_compute(_STAGE, day.name, self.key(day), from_archive)
+        saved = self._checkpoints.load_or_compute(_STAGE, day.name, self.key(day), from_archive)
         return Stretch(int(saved["first_sample"]), saved["data"], saved["problems"].tolist())
 
     def _key(self, day: Day) -> str:
-        return self._job.network.fingerprint(*self._span(day), self._processing)
+        return self._network.fingerprint(*self._span(day), self._processing)
 
     def _span(self, day: Day) -> tuple[int, int]:
         return day.start_ns - self._halo_ns, day.end_ns + self._halo_ns

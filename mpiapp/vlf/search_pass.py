@@ -108,12 +108,14 @@ def find_events(
         settings.model_dump(exclude={"tremors", "stack", "search"}),
         search_key,
         medium.key,
-        job.device,
+        job.work.device,
     )
 
     def scan(day: Day) -> Arrays:
         stretch = records.read(day)
-        sums = [search.network_correlation(stretch.data[:, 0], t, job.device) for t in templates]
+        sums = [
+            search.network_correlation(stretch.data[:, 0], t, job.work.device) for t in templates
+        ]
         total, terms = map(np.array, zip(*sums, strict=True))
         found = search.detect(total, terms, layout, settings.search)
         found["sample"] += stretch.first_sample
@@ -122,7 +124,7 @@ def find_events(
         return take_rows(found, own) | as_problems(stretch.problems)
 
     scans = job.ranks.broadcast(
-        job.map("vlf/scan", records.days, scan, lambda day: (key, templates, records.key(day)))
+        job.work.map("vlf/scan", records.days, scan, lambda day: (key, templates, records.key(day)))
     )
     by_day = dict(zip(records.days, scans, strict=True))
     batches = [
@@ -137,7 +139,9 @@ def find_events(
 
     @lru_cache(maxsize=1)
     def grid(number: int) -> SlipSearch:
-        return SlipSearch(templates[number], job.network.stations, medium.synthetics, settings)
+        return SlipSearch(
+            templates[number], job.subject.network.stations, medium.synthetics, settings
+        )
 
     def fit(batch: tuple[int, Day]) -> Arrays:
         stretch, sites = records.read(batch[1]), templates[batch[0]].sites
@@ -151,7 +155,7 @@ def find_events(
             result |= {f"{i}.{name}": value for name, value in source.items()}
         return result
 
-    fits = job.map(
+    fits = job.work.map(
         "vlf/events",
         batches,
         fit,
@@ -223,21 +227,25 @@ def add_examples(job: Job, found: pd.DataFrame, layout: Layout, outcome: Outcome
         return start_ns, end_ns
 
     def envelope(item: tuple[int, int]) -> Arrays:
-        record = job.network.read(*span_ns(item[1]), TREMOR_BAND, [item[0]])
+        record = job.subject.network.read(*span_ns(item[1]), TREMOR_BAND, [item[0]])
         power = np.sum(np.square(record.data[0], dtype=float), axis=0)
         smooth = uniform_filter1d(power, round(_ENVELOPE_S * TREMOR_BAND.rate_hz))
         rms = np.where(record.valid[0].any(axis=0), np.sqrt(np.maximum(smooth, 0)), np.nan)
         return {"envelope": rms[np.linspace(0, rms.size, samples.size, endpoint=False, dtype=int)]}
 
-    envelopes = job.map(
+    envelopes = job.work.map(
         "vlf/envelopes",
         items,
         envelope,
-        lambda item: (item, layout, job.network.fingerprint(*span_ns(item[1]), TREMOR_BAND)),
+        lambda item: (
+            item,
+            layout,
+            job.subject.network.fingerprint(*span_ns(item[1]), TREMOR_BAND),
+        ),
         lambda item: str(item[1]),
     )
     outcome.tables["vlf_examples"] = chosen[["time", "magnitude", "template"]].assign(
-        station=job.network.stations["id"].to_numpy()[[site for site, _ in items]]
+        station=job.subject.network.stations["id"].to_numpy()[[site for site, _ in items]]
     )
     outcome.arrays |= {
         "vlf_example_times_s": samples / layout.rate_hz,

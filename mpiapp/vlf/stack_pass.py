@@ -15,7 +15,7 @@ from mpiapp.vlf import stacks
 from mpiapp.vlf.records import DayRecords, nearest_samples
 from mpiapp.vlf.settings import StackSettings
 from mpiapp.vlf.weights import Layout
-from mpiapp.workflow.job import Job
+from mpiapp.workflow.work import Work
 
 
 def recorded_tremors(tremors: pd.DataFrame, days: list[Day]) -> pd.DataFrame:
@@ -50,7 +50,7 @@ def choose_points(tremors: pd.DataFrame, settings: StackSettings) -> pd.DataFram
 
 
 def stack(
-    job: Job,
+    work: Work,
     settings: StackSettings,
     tremors: pd.DataFrame,
     members: list[Ints],
@@ -82,10 +82,10 @@ def stack(
         rms = np.sqrt(np.mean(np.square(windows, dtype=float), axis=-1))
         return {"rms": rms, **as_problems(problems)}
 
-    levels = job.map(
+    levels = work.map(
         "vlf/levels", days, measure, lambda day: (records.key(day), samples[spans[day]], layout)
     )
-    usable, typical = job.ranks.on_root(
+    usable, typical = work.ranks.on_root(
         lambda: stacks.usable_records(
             np.concatenate([part["rms"] for part in levels]), settings.outlier_ratio
         )
@@ -94,10 +94,10 @@ def stack(
     if settings.weighting == "amplitude":
         amplitudes = stacks.relative_amplitudes(tremors.iloc[wanted])
     stacker = stacks.Stacker(len(members), typical, length)
-    for day in job.each("vlf/stacks", days):
+    for day in work.each("vlf/stacks", days):
         for i, window in zip(spans[day], cut(day)[0], strict=True):
             stacker.add(np.array(points_of[wanted[i]]), window, usable[i], amplitudes[i])
-    job.ranks.add_up(stacker.sums)
+    work.ranks.add_up(stacker.sums)
 
     notes = reading_notes(levels)
     whole = sum(int(np.sum(part["rms"] > 0)) for part in levels)

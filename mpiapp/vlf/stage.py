@@ -17,6 +17,7 @@ from mpiapp.vlf.inputs import Medium
 from mpiapp.vlf.records import DayRecords, Stretch, nearest_samples
 from mpiapp.vlf.settings import VlfSettings
 from mpiapp.workflow.job import Job
+from mpiapp.workflow.subject import Subject
 
 _USUAL_EVENT_M_S = 3e-8
 
@@ -33,22 +34,24 @@ def check(job: Job, settings: VlfSettings) -> list[str]:
     lines = ["stacks at the kept tremors of [tremor]"]
     if settings.events:
         events = inputs.load_events(job, settings)
-        recorded = inputs.stations_of(job, settings, events).any(axis=1).sum()
+        recorded = inputs.stations_of(job.subject, settings, events).any(axis=1).sum()
         lines = [f"{len(events):,} events to invert, {recorded:,} of them within the data"]
     elif settings.tremors:
         tremors, points = _points(job, settings)
         full = (points["tremors"] >= settings.stack.min_tremors).sum()
         lines = [f"{len(tremors):,} tremors within the data; {full:,} reference points to stack"]
-    if not job.network.in_m_s:
+    if not job.subject.network.in_m_s:
         lines.append("warning: no responses are removed; magnitudes need records in m/s")
     return lines
 
 
 def _points(job: Job, settings: VlfSettings) -> tuple[pd.DataFrame, pd.DataFrame]:
-    tremors = job.ranks.on_root(lambda: inputs.find_tremors(job, settings))
+    tremors = job.ranks.on_root(lambda: inputs.find_tremors(job.earlier, settings))
     what = settings.tremors or "[tremor]"
-    job.require_near(job.network.stations, tremors["latitude"], tremors["longitude"], what)
-    tremors = stack_pass.recorded_tremors(tremors, job.network.days())
+    job.subject.require_near(
+        job.subject.network.stations, tremors["latitude"], tremors["longitude"], what
+    )
+    tremors = stack_pass.recorded_tremors(tremors, job.subject.network.days())
     return tremors, job.ranks.on_root(lambda: stack_pass.choose_points(tremors, settings.stack))
 
 
@@ -61,7 +64,7 @@ def _invert(
     data_key: Callable[[int], object],
 ) -> Outcome:
     """Invert the sources' records on all ranks, and return the catalog on the root."""
-    stations, names = job.network.stations, sources["source"]
+    stations, names = job.subject.network.stations, sources["source"]
     places = [
         tensors.Source(row.latitude, row.longitude, row.depths_km, is_stack=not settings.events)
         for row in sources.itertuples()
@@ -79,7 +82,7 @@ def _invert(
         )
         return solution | as_problems(stretch.problems)
 
-    solutions = job.map(
+    solutions = job.work.map(
         "vlf/tensors",
         range(len(sources)),
         invert,
@@ -100,8 +103,8 @@ def _invert(
 
 
 def _invert_events(job: Job, settings: VlfSettings) -> Outcome:
-    events, network = inputs.load_events(job, settings), job.network
-    near = inputs.stations_of(job, settings, events)
+    events, network = inputs.load_events(job, settings), job.subject.network
+    near = inputs.stations_of(job.subject, settings, events)
     if near.any():
         outcome = _invert_origins(job, settings, events, near)
     else:
@@ -114,11 +117,11 @@ def _invert_events(job: Job, settings: VlfSettings) -> Outcome:
             f"{missed:,} event(s) lack usable records within vlf.max_distance_km; the archive "
             f"runs from {iso(network.start_ns)} to {iso(network.end_ns)}"
         )
-    return _finish(job, outcome, [("events", len(events))])
+    return _finish(job.subject, outcome, [("events", len(events))])
 
 
 def _invert_origins(job: Job, settings: VlfSettings, events: pd.DataFrame, near: Bools) -> Outcome:
-    inputs.add_trial_depths(job, settings, events)
+    inputs.add_trial_depths(job.subject, settings, events)
     medium = inputs.make_medium(job, settings, events[near.any(axis=1)])
     layout, processing = medium.synthetics.layout, inputs.processing(settings)
     clock, times_ns = Clock(settings.rate_hz), to_ns(events["time"])
@@ -127,14 +130,14 @@ def _invert_origins(job: Job, settings: VlfSettings, events: pd.DataFrame, near:
 
     def read(row: int) -> Stretch:
         (start_ns, end_ns), sites = spans_ns[row].tolist(), np.flatnonzero(near[row]).tolist()
-        record = job.network.read(start_ns, end_ns, processing, sites)
+        record = job.subject.network.read(start_ns, end_ns, processing, sites)
         data = np.full((near.shape[1], *record.data.shape[1:]), np.nan)
         data[sites] = record.with_nan()
         return Stretch(record.first_sample, data, record.problems)
 
     def data_key(row: int) -> object:
         start_ns, end_ns = spans_ns[row].tolist()
-        return near[row], job.network.fingerprint(start_ns, end_ns, processing)
+        return near[row], job.subject.network.fingerprint(start_ns, end_ns, processing)
 
     outcome = _invert(job, settings, events, medium, read, data_key)
     if job.ranks.is_root:
@@ -152,7 +155,7 @@ def _invert_stacks(job: Job, settings: VlfSettings) -> Outcome:
         ("with enough tremors", len(sources)),
     ]
     if sources.empty:
-        outcome = catalog.tabulate(sources, [], job.network.stations, None)
+        outcome = catalog.tabulate(sources, [], job.subject.network.stations, None)
         fullest = max(points["tremors"], default=0)
         outcome.notes.append(
             f"nothing is stacked: the fullest reference point has {fullest} tremors, "
@@ -160,15 +163,15 @@ def _invert_stacks(job: Job, settings: VlfSettings) -> Outcome:
         )
         if settings.tremors and tremors.empty:
             outcome.notes.append(f"{settings.tremors}: no kept row lies within the data")
-        return _finish(job, outcome, funnel)
-    inputs.add_trial_depths(job, settings, sources)
+        return _finish(job.subject, outcome, funnel)
+    inputs.add_trial_depths(job.subject, settings, sources)
     medium = inputs.make_medium(job, settings, sources)
     layout = medium.synthetics.layout
     samples = max(-layout.start, layout.stop + search_pass.samples_after(layout))
     halo_s = samples / settings.rate_hz + 2 * settings.search.template_s
     records = DayRecords(job, inputs.processing(settings), halo_s)
     stacks, notes = stack_pass.stack(
-        job, settings.stack, tremors, sources["rows"].tolist(), records, layout
+        job.work, settings.stack, tremors, sources["rows"].tolist(), records, layout
     )
     outcome = _invert(
         job,
@@ -182,7 +185,7 @@ def _invert_stacks(job: Job, settings: VlfSettings) -> Outcome:
     found = None
     if settings.search.enabled:
         found = _search(job, settings, outcome, sources, stacks, tremors, records, medium)
-    return _finish(job, outcome, funnel, found)
+    return _finish(job.subject, outcome, funnel, found)
 
 
 def _search(
@@ -203,7 +206,13 @@ def _search(
             return []
         solutions = outcome.catalogs["moment_tensors"]
         return search_pass.make_templates(
-            solutions, sources, channels, stacks, job.network.stations, medium.synthetics, search
+            solutions,
+            sources,
+            channels,
+            stacks,
+            job.subject.network.stations,
+            medium.synthetics,
+            search,
         )
 
     templates = job.ranks.on_root(choose)
@@ -211,8 +220,8 @@ def _search(
     if not templates:
         return None
     found, notes = search_pass.find_events(job, settings, templates, records, medium)
-    earthquakes = job.ranks.on_root(lambda: inputs.known_earthquakes(job, search))
-    if _in_counts(job, outcome):
+    earthquakes = job.ranks.on_root(lambda: inputs.known_earthquakes(job.earlier, search))
+    if _in_counts(job.subject, outcome):
         found["peak_m_s"] = _USUAL_EVENT_M_S
     found = search_pass.label(found, tremors, earthquakes, search)
     search_pass.add_examples(job, found, layout, outcome)
@@ -229,12 +238,12 @@ def _search(
     return found
 
 
-def _in_counts(job: Job, outcome: Outcome) -> bool:
-    return not job.network.in_m_s and catalog.looks_like_counts(outcome)
+def _in_counts(subject: Subject, outcome: Outcome) -> bool:
+    return not subject.network.in_m_s and catalog.looks_like_counts(outcome)
 
 
 def _finish(
-    job: Job,
+    subject: Subject,
     outcome: Outcome,
     first_steps: list[tuple[str, int]],
     found: pd.DataFrame | None = None,
@@ -242,14 +251,14 @@ def _finish(
     """Add the catalogs of single events, and say what the unit of the records leaves unknown."""
     outcome.funnel[:0] = first_steps
     candidates = search_pass.as_catalog(search_pass.as_table([]) if found is None else found)
-    if _in_counts(job, outcome):
+    if _in_counts(subject, outcome):
         catalog.drop_sizes(outcome.catalogs["moment_tensors"])
         candidates[["magnitude", "moment_nm", "peak_m_s"]] = np.nan
         outcome.notes.append(
             "the records are in counts: magnitudes are empty, tensors have a moment of 1, and "
             "mechanisms hold only if all sensors are alike and flat in vlf.band_hz"
         )
-    elif not job.network.in_m_s and outcome.arrays:
+    elif not subject.network.in_m_s and outcome.arrays:
         outcome.notes.append("no response is removed: the samples are taken for velocity in m/s")
     events = kept_rows(candidates).drop(columns="earthquake")
     outcome.catalogs |= {"vlf_events": events.reset_index(drop=True), "vlf_candidates": candidates}

@@ -8,14 +8,14 @@ from mpiapp.base.arrays import Arrays, Floats, join_rows
 from mpiapp.earth.greens import FUNDAMENTALS, Greens, Sampling, compute_greens, require_buried
 from mpiapp.earth.layers import Layers
 from mpiapp.store.checkpoints import digest
-from mpiapp.workflow.job import Job
+from mpiapp.workflow.work import Work
 
 # Distances at one depth share most of the work; beyond this many, little is left to save.
 _DISTANCES_PER_BATCH = 48
 
 
 def shared_greens(
-    job: Job, layers: Layers, depths_km: Any, distances_km: Any, sampling: Sampling
+    work: Work, layers: Layers, depths_km: Any, distances_km: Any, sampling: Sampling
 ) -> Greens:
     """Return, on every rank, one path for each pair of depth and distance. Collective.
 
@@ -27,7 +27,7 @@ def shared_greens(
     if not distinct.size:
         traces = np.empty((0, len(FUNDAMENTALS), sampling.count), np.float32)
         return Greens(sampling.rate_hz, np.empty(0), traces)
-    job.ranks.on_root(lambda: require_buried(layers, distinct[0, 0]))
+    work.ranks.on_root(lambda: require_buried(layers, distinct[0, 0]))
     batches = []
     for depth_km in np.unique(distinct[:, 0]):
         distances = distinct[distinct[:, 0] == depth_km, 1]
@@ -38,11 +38,11 @@ def shared_greens(
         greens = compute_greens(layers, *batch, sampling)
         return {"start_s": greens.start_s, "traces": greens.traces}
 
-    parts = job.map(
+    parts = work.map(
         "greens",
         batches,
         compute,
         key=lambda batch: (layers, batch, sampling),
         name=lambda batch: f"{batch[0]:g}km-{digest(layers, batch, sampling)[:16]}",
     )
-    return Greens(sampling.rate_hz, **job.ranks.broadcast(join_rows(parts)))[order.reshape(-1)]
+    return Greens(sampling.rate_hz, **work.ranks.broadcast(join_rows(parts)))[order.reshape(-1)]
