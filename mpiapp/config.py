@@ -27,6 +27,7 @@ from mpiapp.residuals.settings import ResidualsSettings
 from mpiapp.source.settings import SourceSettings
 from mpiapp.tremor.settings import TremorSettings
 from mpiapp.vlf.settings import VlfSettings
+from mpiapp.workflow.description import in_order
 
 
 class Config(Section):
@@ -82,6 +83,15 @@ def section_type(annotation: Any) -> type[Section] | None:
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return annotation
     return next(filter(None, map(section_type, get_args(annotation))), None)
+
+
+def _is_workflow(name: str) -> bool:
+    section = section_type(Config.model_fields[name].annotation)
+    return section is not None and section.__module__ == f"mpiapp.{name}.settings"
+
+
+WORKFLOWS = in_order([name for name in Config.model_fields if _is_workflow(name)])
+"""The sections that have a package of their own, in the order in which they run."""
 
 
 def _override(tree: dict[str, Any], override: str) -> None:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from mpiapp import __version__
 from mpiapp.base.errors import Stopped
 from mpiapp.base.messages import listing
-from mpiapp.config import Config, load_config
+from mpiapp.config import WORKFLOWS, Config, load_config
 from mpiapp.io.remarks import remarks_made
 from mpiapp.kernels import threads
 from mpiapp.parallel import resources
@@ -28,41 +28,13 @@ from mpiapp.store.outcome import Outcome
 from mpiapp.store.results import Run, lay_out, open_run
 from mpiapp.store.run_folder import RESULTS_NAME
 from mpiapp.workflow.carry_over import reconcile
+from mpiapp.workflow.description import describe
 from mpiapp.workflow.job import Job
 from mpiapp.workflow.work import Work
 
 log = logging.getLogger(__name__)
 
-# Each is a package with `stage.run(job, settings)`, and may read the tables of those before it.
-WORKFLOWS = (
-    "lfe",
-    "earthquakes",
-    "repeaters",
-    "tremor",
-    "vlf",
-    "source",
-    "activity",
-    "geodesy",
-    "residuals",
-)
-# Workflow -> the one that feeds it, and its keys that bring the same from a file instead.
-_FED_BY = {
-    "repeaters": ("earthquakes", ("events",)),
-    "vlf": ("tremor", ("tremors", "events")),
-    "source": ("lfe", ("detections", "events")),
-    "activity": ("lfe", ("detections", "families")),
-}
-_PACKAGES = (
-    "numpy",
-    "scipy",
-    "numba",
-    "obspy",
-    "pandas",
-    "h5py",
-    "mpi4py",
-    "pygrt-kit",
-    "cutde",
-)
+_PACKAGES = ("numpy", "scipy", "numba", "obspy", "pandas", "h5py", "mpi4py", "pygrt-kit", "cutde")
 _NOTES_LOGGED = 20
 
 
@@ -102,15 +74,12 @@ def chosen_workflows(config: Config, only: Sequence[str] = ()) -> list[str]:
             f"--only {unknown[0]}: the config's workflows are {', '.join(present)}"
         )
     # Said now, not after hours of other workflows. --only may find stored results.
-    for name, (feeder, keys) in _FED_BY.items():
-        if (
-            name in present
-            and feeder not in present
-            and not only
-            and not any(getattr(getattr(config, name), key) for key in keys)
-        ):
+    for name in () if only else present:
+        feeders, keys = describe(name).reads, describe(name).unless_given
+        given = any(getattr(getattr(config, name), key) for key in keys)
+        if keys and feeders[0] not in present and not given:
             raise SharedInputError(
-                f"[{name}] needs [{feeder}], or else {name}.{f' or {name}.'.join(keys)}"
+                f"[{name}] needs [{feeders[0]}], or else {name}.{f' or {name}.'.join(keys)}"
             )
     return [name for name in present if name in only or not only]
 

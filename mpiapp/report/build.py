@@ -15,63 +15,19 @@ import PIL.Image
 import tomli_w
 
 from mpiapp.base.times import iso, to_ns
+from mpiapp.config import WORKFLOWS
 from mpiapp.export.located import kept
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.report.joint import Joint, compare_with_gnss
 from mpiapp.report.payload import payload
 from mpiapp.store.atomic import atomic_path, write_text
 from mpiapp.store.results import Run, open_run, stored_workflows
+from mpiapp.workflow.description import describe
 from mpiapp.workflow.plotting import STYLE, Plate
 
 log = logging.getLogger(__name__)
 
-# The name of one and of many, and the tables that count them: the first that the run has.
-_FOUND = (
-    ("LFE family", "LFE families", ("lfe_families", "activity_families")),
-    ("LFE", "LFEs", ("lfe_detections", "activity_events")),
-    ("event with source parameters", "events with source parameters", ("source_parameters",)),
-    ("migration", "migrations", ("activity_migrations",)),
-    ("tremor", "tremors", ("tremors",)),
-    ("moment tensor", "moment tensors", ("moment_tensors",)),
-    ("VLF event", "VLF events", ("vlf_events",)),
-    ("slow slip event", "slow slip events", ("slow_slip",)),
-    ("earthquake", "earthquakes", ("earthquakes",)),
-    ("repeating earthquake", "repeating earthquakes", ("repeaters",)),
-    ("silent zone", "silent zones", ("residuals_silent_zones",)),
-)
-# Their results do not hang on the last step of their funnel.
-_ONLY_DESCRIBING = ("activity", "residuals")
-_FRANK = (
-    "Frank et al. (2014), on a systematic search for low-frequency earthquakes "
-    "in Guerrero, doi:10.1002/2014JB011457"
-)
-_FARGE = (
-    "Farge et al. (2020), on the moment-duration scaling of low-frequency earthquakes "
-    "in Guerrero, doi:10.1029/2019JB019099"
-)
-_MAURY = (
-    "Maury et al. (2016), on tremor and very-low-frequency earthquakes "
-    "in Guerrero, doi:10.1002/2016JB013027"
-)
-_PLATA = (
-    "Plata-Martinez et al. (2021), on shallow slow earthquakes "
-    "in the Guerrero seismic gap, doi:10.1038/s41467-021-24210-9"
-)
-_ROUSSET = (
-    "Rousset et al. (2017), on a geodetic matched-filter search for slow slip "
-    "in Mexico, Journal of Geophysical Research"
-)
-HEADINGS = {
-    "lfe": ("Low-frequency earthquakes", [_FRANK]),
-    "earthquakes": ("Earthquakes", [_PLATA]),
-    "repeaters": ("Repeaters", [_PLATA]),
-    "tremor": ("Tremor", [_MAURY, _PLATA]),
-    "vlf": ("Very-low-frequency earthquakes", [_MAURY]),
-    "source": ("Source parameters", [_FARGE]),
-    "activity": ("LFE activity", [_FRANK]),
-    "geodesy": ("Slow slip", [_ROUSSET]),
-    "residuals": ("Residual gravity and bathymetry", [_PLATA]),
-}
+HEADINGS = {name: (describe(name).heading, describe(name).papers) for name in WORKFLOWS}
 """Workflow -> its title, and the papers to cite."""
 _JOINT = "joint"
 _MOST_NOTES = 50
@@ -142,7 +98,7 @@ def _render(run: Run, images: dict[str, list[Image]], joint: Joint) -> str:
             "name": name,
             "title": HEADINGS[name][0],
             "funnel": outcome.funnel,
-            "dry_step": "" if name in _ONLY_DESCRIBING else _dry_step(outcome.funnel),
+            "dry_step": _dry_step(outcome.funnel) if describe(name).selects else "",
             "images": images[name],
             "catalogs": {key: len(table) for key, table in outcome.catalogs.items()},
         }
@@ -179,11 +135,13 @@ def _render(run: Run, images: dict[str, list[Image]], joint: Joint) -> str:
 
 
 def _found(run: Run) -> list[tuple[int, str]]:
-    return [
-        (len(table), one if len(table) == 1 else many)
-        for one, many, names in _FOUND
-        if (table := kept(run, *names)) is not None
-    ]
+    """Return counts with their names. Of two tables of the same things, the first counts."""
+    counts: dict[tuple[str, str], int] = {}
+    for workflow in WORKFLOWS:
+        for name, words in describe(workflow).counted.items():
+            if (table := kept(run, name)) is not None:
+                counts.setdefault(words, len(table))
+    return [(count, words[count != 1]) for words, count in counts.items()]
 
 
 def _dry_step(funnel: list[tuple[str, int]]) -> str:

@@ -5,16 +5,8 @@ from typing import Any
 from mpiapp.store.checkpoints import digest
 from mpiapp.store.outcome import Outcome
 from mpiapp.store.results import Run
+from mpiapp.workflow.description import describe
 
-# Workflow -> those whose catalogs it may read.
-_READS = {
-    "repeaters": ("earthquakes",),
-    "tremor": ("earthquakes",),
-    "vlf": ("earthquakes", "tremor"),
-    "source": ("lfe",),
-    "activity": ("lfe", "tremor"),
-    "residuals": ("earthquakes", "repeaters", "tremor"),
-}
 _SHARED_SETTINGS = ("seed", "data", "grid")
 
 
@@ -36,11 +28,8 @@ def reconcile(earlier: Run, fresh: dict[str, Outcome], config: dict[str, Any]) -
             key for key in (*_SHARED_SETTINGS, name) if config.get(key) != earlier.config.get(key)
         ]
         causes = [f"the config's {key} changed" for key in keys]
-        causes += [
-            f"the catalogs of [{other}] changed"
-            for other in _READS.get(name, ())
-            if other in changed
-        ]
+        reads = describe(name).reads
+        causes += [f"the catalogs of [{other}] changed" for other in changed if other in reads]
         notes = [f"these results are from before {cause}; run [{name}] again" for cause in causes]
         outcome.notes = list(dict.fromkeys(notes + outcome.notes))
         said += [f"{name}: {note}" for note in notes]
