@@ -9,17 +9,14 @@ import pandas as pd
 from mpiapp.activity import space
 from mpiapp.activity.settings import ActivitySettings
 from mpiapp.base.arrays import Floats, Ints
-from mpiapp.base.errors import InputError
 from mpiapp.base.times import DAY_NS, to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import PLACE, LocalFrame
 from mpiapp.earth.trench import Trench
-from mpiapp.io.tables import STATUS, TIME, Column, read_table, refuse_rows, without_rejected
+from mpiapp.io.tables import TIME, Column, read_table, refuse_rows
+from mpiapp.io.tremors import read_tremor_table
 from mpiapp.io.trench import read_trench
 
-_START = Column("start", "time", ("start_time", "begin", "onset"), required=False)
-_END = Column("end", "time", ("end_time", "stop"), required=False)
-_DURATION = Column("duration_s", aliases=("duration", "dur_s", "duration_sec"), required=False)
 _STATIONS = Column("stations", aliases=("working_stations", "n_stations", "count"))
 _LONGEST_TREMOR_S = 366 * 86_400
 
@@ -63,14 +60,11 @@ def tremor_intervals(
 ) -> tuple[Ints, Ints] | None:
     """Return the starts and ends of the kept tremors, or None if there is no tremor catalog."""
     path = settings.tremors
-    columns = [TIME.optional, _START, _END, _DURATION, STATUS]
-    table = without_rejected(read_table(path, columns), path) if path else run_table("tremors")
+    table = read_tremor_table(path, ["time"]) if path else run_table("tremors")
     if table is None:
         return None
     table = kept_rows(table)
     anchor = "start" if "start" in table else "time"
-    if anchor not in table:
-        raise InputError(f"{path}: no column named start or time")
     duration_s = table.reindex(columns=["duration_s"])["duration_s"]
     if "end" in table:
         duration_s = (table["end"] - table[anchor]).dt.total_seconds().fillna(duration_s)

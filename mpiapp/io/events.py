@@ -1,5 +1,6 @@
 """Catalogs of origins that users bring: a table or QuakeML."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,15 @@ def read_events(path: Path) -> pd.DataFrame:
         raise InputError(f"{path}: two events are named {events['event'][twice].iloc[0]}")
     check_depths(events["depth_km"], path)
     return events
+
+
+def read_places(path: Path, more: Sequence[Column] = ()) -> pd.DataFrame:
+    """Return the kept rows with whatever they have of a name, a time, a place and `more`."""
+    if (text := read_text(path)).lstrip().startswith("<"):
+        return read_events(path)
+    name = Column("event", "text", ("event_id", "id", "evid", "tremor"))
+    columns = [c.optional for c in (name, STATUS, TIME, LATITUDE, LONGITUDE, DEPTH, *more)]
+    return without_rejected(parse_table(text, path, columns, ("longitude", "latitude")), path)
 
 
 def check_depths(depths_km: pd.Series, path: Path) -> None:

@@ -13,33 +13,13 @@ from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.raster import Raster, Region
 from mpiapp.earth.trench import Trench
-from mpiapp.io.events import read_events
+from mpiapp.io.events import read_places
 from mpiapp.io.grids import read_grid
-from mpiapp.io.tables import (
-    DEPTH,
-    LATITUDE,
-    LONGITUDE,
-    STATUS,
-    TIME,
-    Column,
-    parse_table,
-    without_rejected,
-)
-from mpiapp.io.text import read_text
+from mpiapp.io.tremors import read_tremor_table
 from mpiapp.io.trench import read_trench
 from mpiapp.residuals import profiles
 from mpiapp.residuals.settings import KINDS, UNITS, ResidualsSettings
 from mpiapp.workflow.job import Earlier
-
-_COLUMNS = (
-    Column("event", "text", ("event_id", "id", "evid", "tremor"), required=False),
-    STATUS,
-    TIME.optional,
-    LATITUDE.optional,
-    LONGITUDE.optional,
-    DEPTH.optional,
-)
-
 
 _SCALES = {
     "gravity": {"gal": 1e3, "m/s2": 1e5, "m/s^2": 1e5, "m s-2": 1e5, "um/s2": 0.1, "um/s^2": 0.1},
@@ -99,14 +79,9 @@ def gather_events(
     for name, kind in KINDS.items():
         table = run_table(name)
         if path := getattr(settings, name):
-            text = read_text(path)
-            if text.lstrip().startswith("<"):
-                table = read_events(path)
-            else:
-                table = parse_table(text, path, _COLUMNS, ("longitude", "latitude"))
-                table = without_rejected(table, path)
-                if not {"latitude", "longitude"} <= set(table):
-                    raise InputError(f"{path}: needs the columns latitude and longitude")
+            table = read_tremor_table(path, ()) if name == "tremors" else read_places(path)
+            if not {"latitude", "longitude"} <= set(table):
+                raise InputError(f"{path}: needs the columns latitude and longitude")
         if table is None:
             continue
         table = kept_rows(table)

@@ -10,21 +10,12 @@ from mpiapp.base.arrays import Bools
 from mpiapp.base.errors import InputError
 from mpiapp.base.times import SECOND_NS, to_ns
 from mpiapp.base.verdicts import kept_rows
-from mpiapp.earth.geometry import geodesics_between
+from mpiapp.earth.geometry import PLACE, geodesics_between
 from mpiapp.earth.greens import require_buried
 from mpiapp.earth.layers import Layers
 from mpiapp.io.events import check_depths, read_events
-from mpiapp.io.tables import (
-    DEPTH,
-    LATITUDE,
-    LONGITUDE,
-    STATUS,
-    TIME,
-    Column,
-    read_table,
-    without_rejected,
-)
 from mpiapp.io.traces import Processing
+from mpiapp.io.tremors import read_tremor_table
 from mpiapp.store.checkpoints import digest
 from mpiapp.vlf.settings import SearchSettings, VlfSettings
 from mpiapp.vlf.synthetics import Synthetics, distance_lattice, sampling
@@ -34,15 +25,7 @@ from mpiapp.workflow.job import Earlier, Job
 from mpiapp.workflow.shared_greens import shared_greens
 from mpiapp.workflow.subject import Subject
 
-_TREMOR_COLUMNS = (
-    TIME,
-    LATITUDE,
-    LONGITUDE,
-    DEPTH.optional,
-    Column("duration_s", aliases=("duration",), required=False),
-    Column("magnitude", aliases=("me", "mag", "energy_magnitude"), required=False),
-    Column("amplitude", aliases=("amp",), required=False),
-)
+_TREMOR_COLUMNS = ("time", *PLACE, "duration_s", "magnitude", "amplitude")
 _USUAL_DEPTH_KM = 40.0
 _LATEST_RECORD_NS = 120 * SECOND_NS
 _DISTANCE_STEP_KM = 25.0
@@ -55,16 +38,15 @@ def processing(settings: VlfSettings) -> Processing:
 
 def read_tremors(path: Path) -> pd.DataFrame:
     """Return the kept rows of a table of tremors."""
-    tremors = kept_tremors(without_rejected(read_table(path, [*_TREMOR_COLUMNS, STATUS]), path))
+    tremors = kept_tremors(read_tremor_table(path, _TREMOR_COLUMNS[:3]))
     check_depths(tremors["depth_km"], path)
     return tremors
 
 
 def kept_tremors(catalog: pd.DataFrame) -> pd.DataFrame:
     """Return a catalog's kept rows in order of time, once each; absent columns are NaN."""
-
     place = ["time", "latitude", "longitude"]
-    catalog = kept_rows(catalog).reindex(columns=[column.name for column in _TREMOR_COLUMNS])
+    catalog = kept_rows(catalog).reindex(columns=_TREMOR_COLUMNS)
     return catalog.drop_duplicates(place).sort_values(place, ignore_index=True)
 
 
