@@ -17,7 +17,7 @@ from mpiapp.tremor.envelopes import envelope
 from mpiapp.tremor.likelihood import locate_by_likelihood
 from mpiapp.tremor.location import Rules
 from mpiapp.tremor.pairs import Links, correlate_window, usable_channels
-from mpiapp.tremor.volume import Volume
+from mpiapp.tremor.rays import RayTable
 
 STATIONS, WINDOW_S, RATE_HZ = 16, 300, 20
 FRAME = LocalFrame(18.0, -99.5)
@@ -61,7 +61,7 @@ def median_miss_km(epicentres, sources):
 def main():
     random = np.random.default_rng(0)
     stations, sources, envelopes = plant(random)
-    volume = Volume.build(GRID, stations, MODEL)
+    volume = RayTable.build(GRID, stations, MODEL)
     links = Links.build(volume, (1, 1000))
     channels = np.full((STATIONS, 3, envelopes.shape[1]), np.nan)
     channels[:, 1] = envelopes

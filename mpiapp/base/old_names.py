@@ -25,6 +25,11 @@ MOVED = {
     **_moved(
         "io.dates:", "base.times:", "DAY_NS SECOND_NS from_ns instant_ns iso names_by_time to_ns"
     ),
+    "earthquakes.volume": "earthquakes.arrivals",
+    "earthquakes.arrivals:Volume": "earthquakes.arrivals:ArrivalTable",
+    "tremor.volume": "tremor.rays",
+    "tremor.rays:Volume": "tremor.rays:RayTable",
+    "tremor.rays:search_grid": "earth.volume:search_grid",
     "io.exports": "export.formats",
     "io.stack_streams": "store.stack_streams",
     "io.tables:write_csv": "store.catalogs:write_csv",

@@ -8,10 +8,10 @@ import pandas as pd
 from mpiapp.base.arrays import Arrays
 from mpiapp.base.times import from_ns, names_by_time
 from mpiapp.base.verdicts import KEPT, Sieve
+from mpiapp.earthquakes.arrivals import PHASES, ArrivalTable
 from mpiapp.earthquakes.detection import Event
 from mpiapp.earthquakes.location import azimuthal_gap_deg, ellipsoid
 from mpiapp.earthquakes.settings import EarthquakesSettings
-from mpiapp.earthquakes.volume import PHASES, Volume
 
 OUTLIER, EVENT_REJECTED = "outlier", "event rejected"
 
@@ -31,7 +31,7 @@ _PICK = np.dtype(
 )
 
 
-def to_records(events: Sequence[Event], zeros_ns: Sequence[int], volume: Volume) -> Arrays:
+def to_records(events: Sequence[Event], zeros_ns: Sequence[int], volume: ArrivalTable) -> Arrays:
     """Return the rows of events and of their picks. Each event's seconds count from its zero."""
     event_rows = []
     pick_rows: list[tuple[object, ...]] = []

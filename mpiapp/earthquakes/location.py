@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from mpiapp.base.arrays import Bools, Floats, Ints
-from mpiapp.earthquakes.volume import Volume
+from mpiapp.earthquakes.arrivals import ArrivalTable
 
 CONFIDENCE = 0.95
 FEWEST_PICKS = 4
@@ -33,7 +33,7 @@ class Hypocentre:
 class Locator:
     """The errors of the model, the prior, and the rule for outliers."""
 
-    volume: Volume
+    volume: ArrivalTable
     model_error_s: float
     model_error_fraction: float
     outlier_sigmas: float

@@ -11,12 +11,12 @@ from mpiapp.base.messages import as_warnings, listing
 from mpiapp.base.times import SECOND_NS, instant_ns, iso
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earthquakes import catalog
+from mpiapp.earthquakes.arrivals import ArrivalTable
 from mpiapp.earthquakes.association import Associator
 from mpiapp.earthquakes.detection import Detector, Event, Picks, Waveforms
 from mpiapp.earthquakes.inputs import read_picks
 from mpiapp.earthquakes.location import Locator
 from mpiapp.earthquakes.settings import EarthquakesSettings
-from mpiapp.earthquakes.volume import Volume
 from mpiapp.io.archive import touching
 from mpiapp.io.remarks import as_problems, reading_notes
 from mpiapp.io.stations import NEVER_NS
@@ -91,7 +91,7 @@ def _locator(subject: Subject, settings: EarthquakesSettings) -> Locator:
         corners = subject.grid.latitude[[0, 0, -1, -1]], subject.grid.longitude[[0, -1, 0, -1]]
         subject.require_near(stations, *corners, "[grid]")
     return Locator(
-        Volume(subject.model, stations, settings.max_depth_km, settings.margin_km, corners),
+        ArrivalTable(subject.model, stations, settings.max_depth_km, settings.margin_km, corners),
         settings.model_error_s,
         settings.model_error_fraction,
         settings.outlier_sigmas,

@@ -12,8 +12,8 @@ from mpiapp.tremor.location import (
     within_box,
 )
 from mpiapp.tremor.pairs import Window
+from mpiapp.tremor.rays import RayTable
 from mpiapp.tremor.search import Curves, climb, scan, summits
-from mpiapp.tremor.volume import Volume
 
 _MOST_ROUNDS = 10
 # Three standard deviations of a Gaussian, in median absolute residuals.
@@ -21,7 +21,7 @@ _OUTLIER_MEDIANS = 4.45
 _OUTLIER_LIMITS_S = (1.0, 10.0)
 
 
-def locate_by_delays(volume: Volume, window: Window, rules: Rules) -> list[Location]:
+def locate_by_delays(volume: RayTable, window: Window, rules: Rules) -> list[Location]:
     """Return the source, if any, that best fits the lags of a window's correlation peaks.
 
     The coarse search minimizes absolute residuals, so that a wrong peak does not lead it astray.

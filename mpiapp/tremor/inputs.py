@@ -10,13 +10,14 @@ from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
 from mpiapp.base.times import to_ns
 from mpiapp.base.verdicts import kept_rows
+from mpiapp.earth.volume import search_grid
 from mpiapp.io.events import read_events
 from mpiapp.io.stations import spellings
 from mpiapp.io.tables import LATITUDE, LONGITUDE, TIME, Column, read_table, refuse_rows
 from mpiapp.tremor.labels import LABELS
+from mpiapp.tremor.rays import RayTable
 from mpiapp.tremor.settings import TremorSettings
 from mpiapp.tremor.study import Study
-from mpiapp.tremor.volume import Volume, search_grid
 from mpiapp.workflow.job import Earlier, Job
 
 _STATION = Column("station", "text", ("sta", "id", "code", "name"))
@@ -45,7 +46,7 @@ def open_study(job: Job, settings: TremorSettings) -> Study:
     gains = job.ranks.on_root(lambda: read_gains(settings.polarization.site_gains, stations))
     grid = search_grid(stations, region, settings.depth_km, settings.grid_step_km)
     # Built once, so that ranks on different processors search the very same volume.
-    volume = job.ranks.on_root(lambda: Volume.build(grid, stations, model))
+    volume = job.ranks.on_root(lambda: RayTable.build(grid, stations, model))
     return Study(settings, network, model, volume, drifts, gains)
 
 

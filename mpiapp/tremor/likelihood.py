@@ -14,8 +14,8 @@ from mpiapp.tremor.location import (
     within_box,
 )
 from mpiapp.tremor.pairs import Window
+from mpiapp.tremor.rays import RayTable
 from mpiapp.tremor.search import Curves, climb, scan, summits
-from mpiapp.tremor.volume import Volume
 
 _MOST_STARTS = 8
 _MOST_ROUNDS = 10
@@ -40,7 +40,7 @@ class _Fit:
 
 
 def locate_by_likelihood(
-    volume: Volume,
+    volume: RayTable,
     window: Window,
     rules: Rules,
     random: np.random.Generator,
@@ -93,7 +93,7 @@ def _distinct(window: Window, rules: Rules, fits: list[_Fit]) -> list[_Fit]:
     return sources
 
 
-def _drop_outliers(volume: Volume, window: Window, rules: Rules, point: Floats) -> _Fit | None:
+def _drop_outliers(volume: RayTable, window: Window, rules: Rules, point: Floats) -> _Fit | None:
     """Reweight, drop what does not fit and climb again, until the same pairs remain."""
     curves = Curves(window.curves, window.ends, window.rate_hz)
     weights = volume.distances_km(point)[window.station] ** -2.0
@@ -139,7 +139,7 @@ def _against_template(window: Window, times_s: Floats, weights: Floats) -> tuple
 
 
 def _bootstrap(
-    volume: Volume,
+    volume: RayTable,
     window: Window,
     fit: _Fit,
     random: np.random.Generator,

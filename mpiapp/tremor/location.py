@@ -8,7 +8,7 @@ from scipy.special import ndtr, stdtrit
 
 from mpiapp.base.arrays import Bools, Floats
 from mpiapp.tremor.pairs import Window
-from mpiapp.tremor.volume import Volume
+from mpiapp.tremor.rays import RayTable
 
 # No envelope is timed better than this, however well four unknowns fit four stations.
 LEAST_TIMING_ERROR_S = 0.1
@@ -50,7 +50,7 @@ class Rules:
         return np.unique(sites @ [sites.max() + 1, 1]).size >= window.sites_in(pairs)
 
 
-def channel_shares(volume: Volume, window: Window, pairs: Bools, weights: Floats) -> Floats:
+def channel_shares(volume: RayTable, window: Window, pairs: Bools, weights: Floats) -> Floats:
     """Return [station, ZNE] weights that count a channel once for each of its pairs (eq. 4)."""
     counted = weights * np.bincount(window.channels[pairs].ravel(), minlength=weights.size)
     shares = np.zeros((len(volume.stations_km), 3))
@@ -76,7 +76,7 @@ class Response:
     """The axes on which the box leaves room that no delay depends on."""
 
     @classmethod
-    def at(cls, volume: Volume, window: Window, weights: Floats, point_km: Floats) -> "Response":
+    def at(cls, volume: RayTable, window: Window, weights: Floats, point_km: Floats) -> "Response":
         """Return the response of the pairs whose weight is not zero."""
         used = np.flatnonzero(weights)
         root = np.sqrt(weights[used] / weights[used].mean())[:, None]
@@ -115,6 +115,6 @@ class Response:
         return float(stdtrit(self.freedom, ndtr(1.0)))
 
 
-def within_box(volume: Volume, error_km: Floats) -> Floats:
+def within_box(volume: RayTable, error_km: Floats) -> Floats:
     """Return errors cut to the size of the box, which is all that bounds an unresolved axis."""
     return np.minimum(error_km, np.ptp(volume.bounds_km, axis=0))

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels.compile import fast_kernel
-from mpiapp.tremor.volume import Volume
+from mpiapp.tremor.rays import RayTable
 
 _SLACK_S = 2.0
 _SPARE_LAGS = 3
@@ -26,7 +26,7 @@ class Links:
     """For each station, the first station of its mini-array."""
 
     @classmethod
-    def build(cls, volume: Volume, distance_km: tuple[float, float]) -> "Links":
+    def build(cls, volume: RayTable, distance_km: tuple[float, float]) -> "Links":
         """Return the links whose length lies in a range; closer stations share a site."""
         places = volume.stations_km[:, :2]
         apart_km = np.linalg.norm(places[:, None] - places, axis=-1)

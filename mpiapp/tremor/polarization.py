@@ -15,7 +15,7 @@ from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.earth.mechanism import as_matrix, double_couple
 from mpiapp.signal.statistics import known_median
 from mpiapp.tremor.location import Location, within_box
-from mpiapp.tremor.volume import Volume
+from mpiapp.tremor.rays import RayTable
 
 _RAKES_DEG = np.arange(0.0, 180.0, 15.0)
 _NODES_ACROSS = 20
@@ -57,7 +57,7 @@ def trigger_level(energies: Floats, width: int, gains_removed: bool) -> Floats:
 class Radiator:
     """S waves from slip on a fault of known strike and dip, part direct and part scattered."""
 
-    volume: Volume
+    volume: RayTable
     strike_deg: float
     dip_deg: float
     decay_per_s: float
@@ -175,7 +175,7 @@ def _features(energies: Floats) -> Floats:
 
 
 def _misfit_operator(
-    volume: Volume, trust: Floats, site: Ints, weights: tuple[float, float, float]
+    volume: RayTable, trust: Floats, site: Ints, weights: tuple[float, float, float]
 ) -> Floats:
     """Return the matrix that turns differences of features [station x 5] into residuals."""
     count = len(trust)

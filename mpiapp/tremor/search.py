@@ -11,7 +11,7 @@ from scipy.ndimage import maximum_filter
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.compile import fast_kernel, kernel
 from mpiapp.tremor.pairs import Window
-from mpiapp.tremor.volume import Rays, Volume, trace_point
+from mpiapp.tremor.rays import Rays, RayTable, trace_point
 
 _FINE = 8
 _MOST_STEPS = 60
@@ -41,7 +41,7 @@ class Curves:
         return _read_all(self.values, np.diff(times_s[self.ends])[:, 0] * self.rate_hz)
 
 
-def scan(volume: Volume, curves: Curves, weights: Floats, favour_near: bool) -> Floats:
+def scan(volume: RayTable, curves: Curves, weights: Floats, favour_near: bool) -> Floats:
     """Return the weighted mean of the curves at every node; `favour_near` weights by 1 / R^2."""
     # Finely sampled once, the curves need no interpolation at each node.
     lower, part = np.divmod(np.arange((curves.values.shape[1] - 1) * _FINE), _FINE)
@@ -63,7 +63,7 @@ def scan(volume: Volume, curves: Curves, weights: Floats, favour_near: bool) -> 
     return (total / norm).reshape(volume.nodes_km.shape[:-1])
 
 
-def summits(volume: Volume, values: Floats, most: int) -> Floats:
+def summits(volume: RayTable, values: Floats, most: int) -> Floats:
     """Return the points of the highest local maxima of a scan in map view, best first."""
     best = values.max(-1)
     rows, columns = np.nonzero(best == maximum_filter(best, 3, mode="nearest"))
@@ -72,7 +72,7 @@ def summits(volume: Volume, values: Floats, most: int) -> Floats:
     return volume.nodes_km[rows, columns, values[rows, columns].argmax(-1)]
 
 
-def climb(volume: Volume, curves: Curves, weights: Floats, start_km: Floats) -> Floats:
+def climb(volume: RayTable, curves: Curves, weights: Floats, start_km: Floats) -> Floats:
     """Return the maximum [..., 3] uphill from a point, for each set of weights [..., pair]."""
     sets = np.ascontiguousarray(weights).reshape(-1, weights.shape[-1])
     points = np.tile(start_km, (len(sets), 1))

@@ -13,8 +13,8 @@ from mpiapp.store.checkpoints import digest
 from mpiapp.tremor.location import Rules
 from mpiapp.tremor.pairs import Links
 from mpiapp.tremor.polarization import Radiator
+from mpiapp.tremor.rays import RayTable
 from mpiapp.tremor.settings import TremorSettings
-from mpiapp.tremor.volume import Volume
 
 # What acts only after the days are done, and paths, whose contents are keyed instead.
 _NOT_IN_A_DAY = {
@@ -34,7 +34,7 @@ class Study:
     settings: TremorSettings
     network: Network
     model: VelocityModel
-    volume: Volume
+    volume: RayTable
     drifts: list[Floats]
     """For each station, rows of (start_ns, end_ns, drift_s)."""
     gains: Floats | None

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from obspy import Stream, Trace, UTCDateTime
 
+from mpiapp.earthquakes.arrivals import ArrivalTable
 from mpiapp.earthquakes.association import Associator
 from mpiapp.earthquakes.detection import Detector, Waveforms
 from mpiapp.earthquakes.location import Locator
 from mpiapp.earthquakes.settings import EarthquakesSettings
-from mpiapp.earthquakes.volume import Volume
 from mpiapp.signal.filters import band_pass
 from mpiapp.synthetic.earthquakes import seismogram
 from mpiapp.synthetic.scene import MODEL, RATE_HZ
@@ -59,7 +59,7 @@ def record(events, duration_s, seed=0, stations=STATIONS):
 
 def locator(settings, stations=STATIONS):
     return Locator(
-        Volume(MODEL, stations, settings.max_depth_km),
+        ArrivalTable(MODEL, stations, settings.max_depth_km),
         settings.model_error_s,
         settings.model_error_fraction,
         settings.outlier_sigmas,

@@ -9,13 +9,14 @@ import pandas as pd
 from mpiapp import load_config
 from mpiapp.base.times import SECOND_NS, to_ns
 from mpiapp.earth.geometry import LocalFrame, distance_km
+from mpiapp.earth.volume import search_grid
 from mpiapp.signal.filters import band_pass
 from mpiapp.synthetic.scene import MODEL
 from mpiapp.synthetic.tremor import Source
 from mpiapp.tremor.envelopes import envelope
 from mpiapp.tremor.location import Rules
 from mpiapp.tremor.pairs import Links, correlate_window, usable_channels
-from mpiapp.tremor.volume import Volume, search_grid
+from mpiapp.tremor.rays import RayTable
 from tests.launch import run_stage
 
 FRAME = LocalFrame(18.0, -99.5)
@@ -107,7 +108,7 @@ class Locating:
     """The volume and the links of some stations, for calling the locators directly."""
 
     def __init__(self, stations, depth_km=(10, 60)):
-        self.volume = Volume.build(search_grid(stations, None, depth_km), stations, MODEL)
+        self.volume = RayTable.build(search_grid(stations, None, depth_km), stations, MODEL)
         self.links = Links.build(self.volume, (1, 100))
 
     def window(self, envelopes):

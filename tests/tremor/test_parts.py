@@ -11,9 +11,10 @@ from mpiapp.earth.geometry import LocalFrame
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.traveltimes import point_times
 from mpiapp.earth.velocity import VelocityModel
+from mpiapp.earth.volume import search_grid
 from mpiapp.tremor import cleaning, clusters, energy, envelopes, labels, pairs, search, spectra
+from mpiapp.tremor.rays import RayTable
 from mpiapp.tremor.settings import LabelSettings
-from mpiapp.tremor.volume import Volume, search_grid
 from tests.tremor.scenes import Locating, rings, stations_at
 
 seeds = st.integers(0, 2**32 - 1)
@@ -83,7 +84,7 @@ def test_no_pairs_inside_a_mini_array_or_beyond_the_limit():
 def test_times_and_gradients_in_a_layered_model(centre):
     model = VelocityModel(*np.array([[0, 30, 30], [5, 6.5, 8], [2.9, 3.7, 4.5], [2.6, 2.9, 3.3]]))
     stations = rings(frame=LocalFrame(*centre), depth_km=2.0)
-    volume = Volume.build(search_grid(stations, None), stations, model)
+    volume = RayTable.build(search_grid(stations, None), stations, model)
     points = np.random.default_rng(0).uniform([-60, -60, 5], [60, 60, 65], (30, 3))
     latitude, longitude = volume.frame.to_degrees(*points[:, :2].T)
     sources = {"latitude": latitude, "longitude": longitude, "depth_km": points[:, 2]}

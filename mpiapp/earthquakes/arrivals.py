@@ -1,4 +1,4 @@
-"""The volume in which earthquakes are sought, and travel times from anywhere in it."""
+"""P and S times from any point of the volume in which earthquakes are sought."""
 
 from functools import cached_property
 
@@ -9,6 +9,7 @@ from mpiapp.base.arrays import Floats
 from mpiapp.earth.geometry import EARTH_RADIUS_KM, LocalFrame
 from mpiapp.earth.traveltimes import TravelTimes
 from mpiapp.earth.velocity import Phase, VelocityModel
+from mpiapp.earth.volume import Volume, in_frame
 
 PHASES: tuple[Phase, Phase] = ("P", "S")
 
@@ -17,11 +18,8 @@ _NODE_LEVELS = 10
 _STEP_KM = 0.05
 
 
-class Volume:
-    """A box about the stations. Points are (east, north, depth) in km in `frame`.
-
-    An arrival is numbered 2 x station + phase, with 0 for P and 1 for S.
-    """
+class ArrivalTable(Volume):
+    """A box about the stations. Arrivals are numbered 2 x station + phase (P 0, S 1)."""
 
     def __init__(
         self,
@@ -33,10 +31,9 @@ class Volume:
     ) -> None:
         """`include` holds latitudes and longitudes that the box must cover too."""
         self.model = model
-        sites = stations["latitude"].to_numpy(), stations["longitude"].to_numpy()
+        self.frame = LocalFrame.around(stations["latitude"], stations["longitude"])
+        self.stations_km = self.sites_km = in_frame(self.frame, stations)
         self._receivers_km = stations["depth_km"].to_numpy(float)
-        self.frame = LocalFrame.around(*sites)
-        self.sites_km = np.column_stack([*self.frame.to_km(*sites), self._receivers_km])
         self._network_km = self.sites_km[:, :2].min(axis=0), self.sites_km[:, :2].max(axis=0)
         low, high = self._network_km
         margin_km = margin_km or float(np.clip((high - low).max(), 30, 150))
@@ -45,8 +42,8 @@ class Volume:
             corners = np.column_stack(self.frame.to_km(*include))
             low, high = np.minimum(low, corners.min(axis=0)), np.maximum(high, corners.max(axis=0))
         top_km = float(self._receivers_km.min())
-        self.low = np.array([*low, top_km])
-        self.high = np.array([*high, max(max_depth_km, top_km + 1)])
+        self.bounds_km = np.array([[*low, top_km], [*high, max(max_depth_km, top_km + 1)]])
+        self.low, self.high = self.bounds_km
 
     @cached_property
     def _tables(self) -> list[TravelTimes]:
