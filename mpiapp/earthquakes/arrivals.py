@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Floats
+from mpiapp.earth import volume
 from mpiapp.earth.geometry import EARTH_RADIUS_KM, LocalFrame
 from mpiapp.earth.traveltimes import TravelTimes
 from mpiapp.earth.velocity import Phase, VelocityModel
-from mpiapp.earth.volume import Volume, in_frame
 
 PHASES: tuple[Phase, Phase] = ("P", "S")
 
@@ -18,7 +18,7 @@ _NODE_LEVELS = 10
 _STEP_KM = 0.05
 
 
-class ArrivalTable(Volume):
+class ArrivalTable(volume.Volume):
     """A box about the stations. Arrivals are numbered 2 x station + phase (P 0, S 1)."""
 
     def __init__(
@@ -32,7 +32,7 @@ class ArrivalTable(Volume):
         """`include` holds latitudes and longitudes that the box must cover too."""
         self.model = model
         self.frame = LocalFrame.around(stations["latitude"], stations["longitude"])
-        self.stations_km = self.sites_km = in_frame(self.frame, stations)
+        self.stations_km = self.sites_km = volume.in_frame(self.frame, stations)
         self._receivers_km = stations["depth_km"].to_numpy(float)
         self._network_km = self.sites_km[:, :2].min(axis=0), self.sites_km[:, :2].max(axis=0)
         low, high = self._network_km

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Floats
+from mpiapp.earth import volume
 from mpiapp.earth.geometry import LocalFrame
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.traveltimes import TravelTimes
 from mpiapp.earth.velocity import VelocityModel
-from mpiapp.earth.volume import Volume, in_frame
 from mpiapp.kernels.compile import kernel
 
 Rays = tuple[Floats, Floats, Floats, Floats]
@@ -22,7 +22,7 @@ _NEAREST_KM = 1.0
 
 
 @dataclass
-class RayTable(Volume):
+class RayTable(volume.Volume):
     """The volume around a grid, with the S rays to the stations."""
 
     nodes_km: Floats
@@ -36,7 +36,7 @@ class RayTable(Volume):
         east, north = frame.to_km(grid.latitude[:, None], grid.longitude)
         nodes = np.stack(np.broadcast_arrays(east[..., None], north[..., None], grid.depth_km), -1)
         bounds = np.stack([nodes.min((0, 1, 2)), nodes.max((0, 1, 2))])
-        sites = in_frame(frame, stations)
+        sites = volume.in_frame(frame, stations)
         reach_km = np.hypot(*np.abs(sites[:, None, :2] - bounds[:, :2]).max(1).T).max() + 1
         top, bottom = bounds[0, 2], max(bounds[1, 2], bounds[0, 2] + 1)
         depths = np.linspace(top, bottom, int(np.clip(bottom - top, 20, 100)) + 1)

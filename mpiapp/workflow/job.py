@@ -34,6 +34,8 @@ class Earlier:
 class Job:
     """What is studied, how the work is shared, earlier results, and random numbers."""
 
+    seed: int = 0
+
     def __init__(
         self,
         ranks: Ranks,
