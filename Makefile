@@ -7,7 +7,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test lint docs bench test-cluster test-container test-install
+.PHONY: install demo test validate lint docs bench test-cluster test-container test-install
 
 install: .venv/installed
 
@@ -25,6 +25,9 @@ demo: .venv/installed
 
 test: .venv/dev-installed
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadscope
+
+validate: .venv/dev-installed
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadscope -m validation -rP --show-capture=stdout
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

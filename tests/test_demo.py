@@ -16,6 +16,7 @@ from mpiapp.export.located import located_events
 from mpiapp.pipeline import WORKFLOWS
 from mpiapp.synthetic import demo, lfe
 from tests.launch import catalog_bytes, cli
+from tests.released.test_interface import RELEASES
 
 DOCS = Path(__file__).parents[1] / "docs"
 CONTRACT = {
@@ -64,6 +65,12 @@ def test_each_catalog_has_rows_and_its_promised_columns(run, name):
     row = dict(zip(header.split(","), first.split(","), strict=False))
     assert set(CONTRACT[name].split()) <= set(row)
     assert re.fullmatch(r"\d{4}-\d\d-\d\dT[\d:.]+Z", row.get("time", "2005-01-01T0Z"))
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_column_of_a_release_is_dropped(run, release):
+    for name, columns in RELEASES[release]["columns"].items():
+        assert set(columns) <= set(run.catalogs[name]), name
 
 
 def test_every_figure_is_a_png_and_a_pdf(run):
