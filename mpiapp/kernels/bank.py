@@ -49,6 +49,13 @@ class Peaks:
     rms: Floats
     """[template]: the RMS of the score over the samples that have enough live channels."""
 
+    @classmethod
+    def above(cls, rows: Floats, floor: float, rms: Floats) -> "Peaks":
+        """Return, in order, the rows (template, sample, fraction, score) above `floor` x RMS."""
+        rows = rows[rows[:, 3] > floor * rms[rows[:, 0].astype(int)]]
+        template, sample, fraction, score = rows[np.lexsort((rows[:, 1], rows[:, 0]))].T
+        return cls(template.astype(np.int64), sample.astype(np.int64), fraction, score, rms)
+
 
 def live_windows(valid: Bools, width: int) -> Bools:
     """Return [channel, sample]: whether the `width` samples from there on are all valid."""

@@ -70,18 +70,29 @@ def find_peaks(
     min_channels: int = 1,
     device: str = "cpu",
     memory_bytes: int = DEFAULT_MEMORY_BYTES,
+    exact: bool = True,
+    scale: Floats | None = None,
+    band: tuple[float, float] | None = None,
 ) -> Peaks:
     """Return each template's peaks above `floor` x RMS, ordered by template and sample.
 
     `data` is float32 [channel, sample] and `live` comes from `live_windows`. Dividing the sum by
     the root of the live channels makes a threshold follow outages within the day; with no outage
     it is eq. 5. A template's result does not depend on the others in the bank.
+
+    `scale` [template] stands in for the RMS. `exact=False` allows a screen in `band`, which is in
+    cycles a sample.
     """
+    if scale is not None:
+        scale = np.array(scale, float)
+        if scale.shape != (len(bank.windows),) or not (scale >= 0).all():
+            raise ValueError("scale must hold one number for each template, none negative or NaN")
     parts = [Peaks(*np.empty((2, 0), np.int64), *np.empty((3, 0)))]
     for rows in _batches(bank, device, memory_bytes):
+        known = None if scale is None else scale[rows]
         parts.append(
             back_end("matched_filter", device).peaks(
-                data, live, bank.take(rows), float(floor), min_channels
+                data, live, bank.take(rows), float(floor), min_channels, known
             )
         )
         parts[-1].template += rows.start

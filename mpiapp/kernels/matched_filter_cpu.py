@@ -62,8 +62,27 @@ def sums(data: Floats, live: Bools, bank: Bank, out: Floats) -> None:
     _scan(data, live, bank, lambda task: _copy_sums(task, out))
 
 
-def peaks(data: Floats, live: Bools, bank: Bank, floor: float, min_channels: int) -> Peaks:
+def peaks(
+    data: Floats,
+    live: Bools,
+    bank: Bank,
+    floor: float,
+    min_channels: int,
+    scale: Floats | None = None,
+) -> Peaks:
     """Return the peaks above `floor` x RMS, among the samples with `min_channels` live channels."""
+    if scale is None:
+        rows, rms = _peaks_and_rms(data, live, bank, floor, min_channels)
+    else:
+        # A scale of 0 would read as unknown.
+        known = np.maximum(scale, 1e-300)
+        rows, rms = _held_peaks(data, live, bank, known, floor * _HELD_FROM, min_channels)[0], scale
+    return Peaks.above(rows, floor, rms)
+
+
+def _peaks_and_rms(
+    data: Floats, live: Bools, bank: Bank, floor: float, min_channels: int
+) -> tuple[Floats, Floats]:
     count = len(bank.windows)
     rows, state = _held_peaks(data, live, bank, np.zeros(count), floor * _HELD_FROM, min_channels)
     rms = np.sqrt(state[:, _SQUARES] / np.maximum(state[:, _SAMPLES], 1))
@@ -73,9 +92,7 @@ def peaks(data: Floats, live: Bools, bank: Bank, floor: float, min_channels: int
         )
         more[:, 0] = again[more[:, 0].astype(int)]
         rows = np.concatenate([rows[~np.isin(rows[:, 0], again)], more])
-    rows = rows[rows[:, 3] > floor * rms[rows[:, 0].astype(int)]]
-    template, sample, fraction, score = rows[np.lexsort((rows[:, 1], rows[:, 0]))].T
-    return Peaks(template.astype(np.int64), sample.astype(np.int64), fraction, score, rms)
+    return rows, rms
 
 
 def _held_peaks(

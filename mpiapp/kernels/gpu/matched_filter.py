@@ -79,14 +79,22 @@ def sums(data: Floats, live: Bools, bank: Bank, out: Floats) -> None:
     _scan(data, live, bank, copy)
 
 
-def peaks(data: Floats, live: Bools, bank: Bank, floor: float, min_channels: int) -> Peaks:
+def peaks(
+    data: Floats,
+    live: Bools,
+    bank: Bank,
+    floor: float,
+    min_channels: int,
+    scale: Floats | None = None,
+) -> Peaks:
     """Return the peaks above `floor` x RMS, among the samples with `min_channels` live channels."""
     needed = np.maximum(1, np.minimum(min_channels, (bank.channels >= 0).sum(axis=1)))
-    rms, found = np.zeros(len(needed)), [np.empty((0, 3))]
+    rms, found = np.zeros(len(needed)) if scale is None else scale, [np.empty((0, 3))]
 
     def pick(gpu: Gpu, batch: _Sums) -> None:
         scores = batch.values, batch.counts, gpu.upload(needed[batch.rows], np.int64)
-        rms[batch.rows] = _rms(gpu, *scores)
+        if scale is None:
+            rms[batch.rows] = _rms(gpu, *scores)
         found.append(_pick_peaks(gpu, *scores, floor * rms[batch.rows]))
         found[-1][:, 0] += batch.rows.start * data.shape[1]
 
