@@ -11,7 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-PEERS = Path(os.environ.get("MPIAPP_PEERS", Path(__file__).parents[1] / ".venv-peers"))
+ROOT, SCRIPTS = Path(__file__).parents[1], Path(__file__).parent / "peers"
+PEERS = Path(os.environ.get("MPIAPP_PEERS", ROOT / ".venv-peers"))
+RELEASE_COMMIT = "6fc2d69"
 # The pip commands that install each peer. They are never dependencies of mpiapp.
 RECIPES = {
     "beampower": [["--no-binary", "beampower", "beampower"]],
@@ -36,14 +38,38 @@ def peer_python(name: str) -> Path:
     return python
 
 
+def release_environment() -> dict[str, str]:
+    """Return the variables under which this interpreter, with `-P`, imports mpiapp 0.1.1.
+
+    It comes from the git history on first use, and shares today's libraries: only mpiapp differs.
+    """
+    folder = PEERS / f"mpiapp-{RELEASE_COMMIT}"
+    if not (folder / "installed").exists():
+        command = ["git", "-C", ROOT, "archive", RELEASE_COMMIT, "mpiapp"]
+        archive = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+        folder.mkdir(parents=True, exist_ok=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        (folder / "installed").touch()
+    return {**os.environ, "PYTHONPATH": str(folder)}
+
+
 def ask_peer(name: str, **arrays) -> dict:
     """Run benchmarks/peers/run_<name>.py on one thread; it maps one .npz file to another."""
-    script = Path(__file__).parent / "peers" / f"run_{name}.py"
+    return _ask([peer_python(name), SCRIPTS / f"run_{name}.py"], os.environ, arrays)
+
+
+def ask_release(name: str, **arrays) -> dict:
+    """Run benchmarks/peers/release_<name>.py in the same way, on mpiapp 0.1.1."""
+    command = [sys.executable, "-P", SCRIPTS / f"release_{name}.py"]
+    return _ask(command, release_environment(), arrays)
+
+
+def _ask(command: list, variables, arrays: dict) -> dict:
     with tempfile.TemporaryDirectory() as folder:
         question, answer = Path(folder, "in.npz"), Path(folder, "out.npz")
         np.savez(question, **arrays)
-        env = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        subprocess.run([peer_python(name), script, question, answer], check=True, env=env)
+        env = {**variables, **{f"{kind}_NUM_THREADS": "1" for kind in ("OMP", "OPENBLAS", "NUMBA")}}
+        subprocess.run([*command, question, answer], check=True, env=env)
         return dict(np.load(answer))
 
 
