@@ -62,7 +62,7 @@ def improve(
 def leaves_above(tree: MoveoutTree, features: Floats, end: int, level: float) -> Ints:
     """Return the leaves whose beam reaches `level` before sample `end`."""
     best = Best(np.full(1, level, np.float32), np.full(1, end), np.zeros(1, np.int64))
-    return np.unique(_scan(tree, features, end, 0, end, np.zeros(1, np.int64), best, np.inf, True))
+    return np.unique(_scan(tree, features, end, 0, end, tree.roots, best, np.inf, True))
 
 
 @kernel
@@ -87,19 +87,19 @@ def _fill_tables(
 
 
 @inlined
-def _beam(tables: Floats, offsets: Ints, branch: int, start: int) -> Vector:
+def _beam(tables: Floats, offsets: Ints, terms: int, branch: int, start: int) -> Vector:
     total = splat(0)
-    for trace in range(offsets.shape[1]):
+    for trace in range(terms):
         total = total + load(tables, offsets[np.uintp(branch), trace] + start)
     return total
 
 
 @inlined
 def _four_beams(
-    tables: Floats, offsets: Ints, branch: int, a: int, b: int, c: int, d: int
+    tables: Floats, offsets: Ints, terms: int, branch: int, a: int, b: int, c: int, d: int
 ) -> tuple[Vector, Vector, Vector, Vector]:
     first = second = third = fourth = splat(0)
-    for trace in range(offsets.shape[1]):
+    for trace in range(terms):
         at = offsets[np.uintp(branch), trace]
         first, second = first + load(tables, at + a), second + load(tables, at + b)
         third, fourth = third + load(tables, at + c), fourth + load(tables, at + d)
@@ -153,13 +153,20 @@ def _dive(tree: MoveoutTree, tables: Floats, chunks: Ints, origin: int, best: Be
     """Give each tile a good first best: follow the higher bound down to a leaf from each chunk."""
     offsets, after, (value, sample, nodes) = tree.offsets, tree.after, best
     for chunk in chunks:
-        branch, start = 0, _start(chunk)
+        branch, start, highest = 0, _start(chunk), -np.inf
+        for root in tree.roots:
+            bound = largest(_beam(tables, offsets, tree.terms[root], root, start))
+            if bound > highest:
+                branch, highest = root, bound
+        terms = tree.terms[branch]
         while after[branch] > branch + 1:
             left, right = branch + 1, after[branch + 1]
-            left_bound = largest(_beam(tables, offsets, left, start))
-            branch = right if largest(_beam(tables, offsets, right, start)) > left_bound else left
+            left_bound = largest(_beam(tables, offsets, terms, left, start))
+            branch = (
+                right if largest(_beam(tables, offsets, terms, right, start)) > left_bound else left
+            )
         _take(
-            _beam(tables, offsets, branch, start),
+            _beam(tables, offsets, terms, branch, start),
             chunk,
             origin,
             tree.lowest[branch],
@@ -191,7 +198,7 @@ def _walk(
     value, sample, nodes = best
     counts = np.empty(lists.shape[0], np.int64)
     counts[0] = total
-    branch, stop, top = root, after[root], depth[root]
+    branch, stop, top, terms = root, after[root], depth[root], tree.terms[root]
     while branch < stop and budget > 0:
         here = np.uintp(branch)
         level, below = np.uintp(depth[here] - top), np.uintp(depth[here] - top + 1)
@@ -205,7 +212,9 @@ def _walk(
                 lists[level, i + 2],
                 lists[level, i + 3],
             )
-            beams = _four_beams(tables, offsets, branch, _start(a), _start(b), _start(c), _start(d))
+            beams = _four_beams(
+                tables, offsets, terms, branch, _start(a), _start(b), _start(c), _start(d)
+            )
             lists[below, np.uintp(kept)] = a
             kept += _can_win(beams[0], a, origin, node, value, sample, nodes)
             lists[below, np.uintp(kept)] = b
@@ -217,7 +226,13 @@ def _walk(
         for i in range(count & ~3, count):
             a = lists[below, np.uintp(kept)] = lists[level, np.uintp(i)]
             kept += _can_win(
-                _beam(tables, offsets, branch, _start(a)), a, origin, node, value, sample, nodes
+                _beam(tables, offsets, terms, branch, _start(a)),
+                a,
+                origin,
+                node,
+                value,
+                sample,
+                nodes,
             )
         counts[below] = kept
         if kept and after[here] == branch + 1:
@@ -226,7 +241,13 @@ def _walk(
             for i in range(0 if only_list else kept):
                 a = lists[below, i]
                 _take(
-                    _beam(tables, offsets, branch, _start(a)), a, origin, node, value, sample, nodes
+                    _beam(tables, offsets, terms, branch, _start(a)),
+                    a,
+                    origin,
+                    node,
+                    value,
+                    sample,
+                    nodes,
                 )
         branch = branch + 1 if kept else after[here]
     return branch, budget
@@ -241,7 +262,7 @@ def _dense(
     last = chunks.size - 1
     for piece in range(0, chunks.size, 32):
         for branch in range(first, stop):
-            node = tree.lowest[branch]
+            node, terms = tree.lowest[branch], tree.terms[branch]
             for i in range(
                 piece, min(piece + 32, chunks.size) if after[branch] == branch + 1 else 0, 4
             ):
@@ -252,7 +273,7 @@ def _dense(
                     chunks[min(i + 3, last)],
                 )
                 beams = _four_beams(
-                    tables, offsets, branch, _start(a), _start(b), _start(c), _start(d)
+                    tables, offsets, terms, branch, _start(a), _start(b), _start(c), _start(d)
                 )
                 _take(beams[0], a, origin, node, value, sample, nodes)
                 _take(beams[1], b, origin, node, value, sample, nodes)
@@ -287,7 +308,7 @@ def _scan(
             width = min(LANES, size - start, (number + 1) * tile - origin - start)
             lists[0, total] = _pack(start, number, (1 << width) - 1)
             start, total = start + width, total + 1
-        if best.value[(origin + size - 1) // tile] == -np.inf and dense_after > 0:
+        if not only_list and dense_after > 0:
             _dive(tree, tables, lists[0, :total], origin, best)
         budget = dense_after * leaves * total
         for root in branches:

@@ -1,15 +1,16 @@
-"""A k-d tree over moveout vectors, which the beam prunes."""
+"""K-d trees over moveout vectors, which the beam prunes: one for each set of traces in use."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mpiapp.base.arrays import Ints
+from mpiapp.base.arrays import Bools, Ints
 from mpiapp.kernels.compile import kernel
 
 STRETCH = 4096
 """Samples scanned at a time. The tables of running maxima cover one stretch."""
 PADDING = 32
+_NODES_AT_ONCE = 1 << 16
 
 
 class MoveoutTree(NamedTuple):
@@ -17,11 +18,14 @@ class MoveoutTree(NamedTuple):
 
     Row `trace * levels + level` of a table holds the trace's maximum over the next `widths[level]`
     samples. The sum over traces at a branch's `offsets` then bounds every beam in the branch, and
-    at a leaf it is the beam.
+    at a leaf it is the beam. The nodes under one root all sum the same traces.
     """
 
     offsets: Ints
-    """int32 [branch, trace]: flat index into the tables for the stretch's first sample."""
+    """int32 [branch, term]: flat index into the tables for the stretch's first sample."""
+    terms: Ints
+    """How many of a branch's offsets count."""
+    roots: Ints
     after: Ints
     """The next branch outside this one. A leaf's is its own number plus one."""
     depth: Ints
@@ -33,12 +37,14 @@ class MoveoutTree(NamedTuple):
     widths: Ints
     row_length: int
     height: int
+    traces: int
+    latest: int
 
 
-def build_tree(moveouts: Ints) -> MoveoutTree:
-    """Return the tree of moveouts [node, trace], all at least 0."""
+def build_tree(moveouts: Ints, used: Bools | None = None) -> MoveoutTree:
+    """Return the trees of moveouts [node, trace], which are at least 0 where they are `used`."""
     nodes, traces = moveouts.shape
-    latest = int(moveouts.max())
+    latest = int(moveouts.max() if used is None else moveouts.max(where=used, initial=0))
     widths = [1]
     while widths[-1] <= latest:
         widths.append(max(widths[-1] + 1, widths[-1] * 5 // 4))
@@ -49,16 +55,25 @@ def build_tree(moveouts: Ints) -> MoveoutTree:
             f"{nodes:,} nodes x {traces} traces with moveouts up to {latest:,} are too many"
         )
     row_of_span = np.searchsorted(widths, np.arange(latest + 1) + 1) * row_length
-    rows = np.array(moveouts, np.int16 if latest < 2**15 else np.int32, order="C")
+    masks, group = _groups(np.ones((1, traces), bool) if used is None else used, nodes)
+    members = np.argsort(group, kind="stable").astype(np.int32)
+    sizes = masks.sum(axis=1)
+    columns = np.argsort(~masks, axis=1, kind="stable")[:, : max(1, sizes.max())]
+    rows = np.empty((nodes, columns.shape[1]), np.int16 if latest < 2**15 else np.int32)
+    for start in range(0, nodes, _NODES_AT_ONCE):
+        some = members[start : start + _NODES_AT_ONCE]
+        rows[start : start + _NODES_AT_ONCE] = (
+            moveouts[some] if used is None else moveouts[some[:, None], columns[group[some]]]
+        )
     # Pages that the tree does not reach are never touched, and so take no memory.
-    offsets = np.empty((2 * nodes, traces), np.int32)
-    after, depth, lowest, first = (np.empty(2 * nodes, np.int32) for _ in range(4))
-    members = np.arange(nodes, dtype=np.int32)
-    count = _grow(
-        rows, members, row_of_span, len(widths) * row_length, offsets, after, depth, lowest, first
-    )
+    offsets = np.zeros((2 * nodes, columns.shape[1]), np.int32)
+    terms, after, depth, lowest, first = (np.empty(2 * nodes, np.int32) for _ in range(5))
+    groups = np.cumsum(np.bincount(group)), sizes, columns * (len(widths) * row_length)
+    count = _grow(rows, members, *groups, row_of_span, offsets, terms, after, depth, lowest, first)
     return MoveoutTree(
         offsets[:count],
+        terms[:count],
+        np.flatnonzero(depth[:count] == 0),
         after[:count],
         depth[:count],
         lowest[:count],
@@ -67,7 +82,19 @@ def build_tree(moveouts: Ints) -> MoveoutTree:
         np.array(widths),
         row_length,
         int(depth[:count].max()),
+        traces,
+        latest,
     )
+
+
+def _groups(used: Bools, nodes: int) -> tuple[Bools, Ints]:
+    """Return the distinct rows of `used`, and which of them each node has."""
+    packed = np.ascontiguousarray(np.packbits(used, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    # Neighbours in a grid mostly agree, so only the first of each run is sorted.
+    runs = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+    _, examples, group = np.unique(keys[runs], return_index=True, return_inverse=True)
+    return used[runs[examples]], np.repeat(group, np.diff(runs, append=nodes))
 
 
 def deal_branches(tree: MoveoutTree, part: int, parts: int) -> Ints:
@@ -90,21 +117,24 @@ def deal_branches(tree: MoveoutTree, part: int, parts: int) -> Ints:
 def _grow(
     rows: Ints,
     members: Ints,
+    group_ends: Ints,
+    group_terms: Ints,
+    group_offsets: Ints,
     row_of_span: Ints,
-    trace_stride: int,
     offsets: Ints,
+    terms: Ints,
     after: Ints,
     depth: Ints,
     lowest: Ints,
     first: Ints,
 ) -> int:
     """Halve each branch's widest range of moveouts until none is left; return the branch count."""
-    traces = rows.shape[1]
-    low, high = np.empty(traces, rows.dtype), np.empty(traces, rows.dtype)
-    pending = [(0, rows.shape[0], 0)]
-    count = 0
+    low, high = np.zeros(rows.shape[1], rows.dtype), np.zeros(rows.shape[1], rows.dtype)
+    pending = [(0, group_ends[0], 0)]
+    count = group = 0
     while pending:
         begin, end, level = pending.pop()
+        traces = group_terms[group]
         least = members[begin]
         for trace in range(traces):
             low[trace] = high[trace] = rows[begin, trace]
@@ -116,15 +146,18 @@ def _grow(
         widest = 0
         for trace in range(traces):
             span = high[trace] - low[trace]
-            offsets[count, trace] = trace * trace_stride + row_of_span[span] + low[trace]
+            offsets[count, trace] = group_offsets[group, trace] + row_of_span[span] + low[trace]
             if span > high[widest] - low[widest]:
                 widest = trace
-        depth[count], lowest[count], first[count] = level, least, begin
+        terms[count], depth[count], lowest[count], first[count] = traces, level, least, begin
         count += 1
-        if high[widest] > low[widest]:
+        if traces and high[widest] > low[widest]:
             cut = _partition(rows, members, begin, end, widest, (low[widest] + high[widest]) // 2)
             pending.append((cut, end, level + 1))
             pending.append((begin, cut, level + 1))
+        elif not pending and group + 1 < group_ends.size:
+            group += 1
+            pending.append((end, group_ends[group], 0))
     first[count] = rows.shape[0]
     for branch in range(count - 1, -1, -1):
         is_leaf = branch + 1 == count or depth[branch + 1] <= depth[branch]

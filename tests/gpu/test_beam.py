@@ -7,6 +7,7 @@ import pytest
 
 from mpiapp import Beamformer
 from mpiapp.kernels import beam_cpu
+from mpiapp.kernels.beam import nearest_stations
 from mpiapp.kernels.beam_cpu import Best
 from mpiapp.kernels.gpu import beam
 from mpiapp.kernels.moveout_tree import STRETCH, build_tree
@@ -21,10 +22,10 @@ FEATURES = {
 }
 
 
-def assert_exact(moveouts, features, tile):
+def assert_exact(moveouts, features, tile, used=None, floor=-np.inf):
     features = features.astype(np.float32)
-    found = Beamformer(moveouts, "gpu").scan(features, tile)
-    expected = reference.beam_scan(moveouts, features, tile, np.float32)
+    found = Beamformer(moveouts, "gpu", used).scan(features, tile, floor)
+    expected = reference.beam_scan(moveouts, features, tile, np.float32, used, floor)
     for ours, theirs in zip(found, expected, strict=True):
         assert ours.dtype == theirs.dtype and ours.tobytes() == theirs.tobytes()
 
@@ -49,6 +50,15 @@ def test_random_cases(any_gpu, kind):
         samples = random.choice([1, 31, 300, STRETCH, STRETCH + 33])
         moveouts = random.integers(0, latest + 1, (nodes, traces))
         assert_exact(moveouts, FEATURES[kind](random, (traces, samples + moveouts.max())), tile)
+
+
+@pytest.mark.parametrize("floor", [-np.inf, -0.0, 3])
+def test_own_traces_and_a_floor(any_gpu, floor):
+    random = np.random.default_rng(3)
+    moveouts, _ = network(6)
+    features = random.integers(-3, 2, (8, 300))
+    for used in (None, nearest_stations(moveouts, 4), random.random(moveouts.shape) < 0.3):
+        assert_exact(moveouts, features, 5, used, floor)
 
 
 def test_features_shorter_than_the_moveouts_give_no_tile(any_gpu):

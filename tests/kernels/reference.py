@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 
 
 def correlate(data: Floats, templates: Floats, moveouts: Ints) -> Floats:
@@ -21,13 +21,23 @@ def correlate(data: Floats, templates: Floats, moveouts: Ints) -> Floats:
 
 
 def beam_scan(
-    moveouts: Ints, features: Floats, tile: int, dtype: type = np.float64
+    moveouts: Ints,
+    features: Floats,
+    tile: int,
+    dtype: type = np.float64,
+    used: Bools | None = None,
+    floor: float = -np.inf,
 ) -> tuple[Floats, Ints, Ints]:
     """Return what `Beamformer.scan` does; with `dtype` float32, to the last bit."""
+    used = np.ones(moveouts.shape, bool) if used is None else used
+    moveouts = np.where(used, moveouts, 0)
     count = max(0, features.shape[1] - int(moveouts.max()))
     beams: Floats = np.zeros((len(moveouts), count), dtype)
-    for trace, delays in zip(features.astype(dtype), moveouts.T, strict=True):
-        beams += trace[delays[:, None] + np.arange(count)]
+    for trace, delays, nodes in zip(features.astype(dtype), moveouts.T, used.T, strict=True):
+        beams[nodes] += trace[delays[nodes, None] + np.arange(count)]
     best = beams.max(axis=0)
     samples = np.array([t + best[t : t + tile].argmax() for t in range(0, count, tile)], np.int64)
-    return best[samples], samples, beams.argmax(axis=0)[samples]
+    value, node = best[samples], beams.argmax(axis=0)[samples]
+    low = value.astype(float) < floor
+    value[low], samples[low], node[low] = -np.inf, samples[low] // tile * tile, -1
+    return value, samples, node

@@ -61,6 +61,42 @@ def test_scan_equals_the_dense_loop_to_the_bit(case, tile):
     )
 
 
+def make_mask(kind, moveouts):
+    if kind == "nearest":
+        return beam.nearest_stations(moveouts, 3)
+    return np.random.default_rng(0).random(moveouts.shape) < 0.6 if kind == "ragged" else None
+
+
+def floor_at(share, values):
+    """A value that some tile reaches exactly."""
+    return float(np.sort(values)[int(share * (values.size - 1))]) if values.size else 0.0
+
+
+masks = st.sampled_from(["all", "nearest", "ragged"])
+
+
+@given(cases, tiles, masks, st.sampled_from([0, 0.5, 0.99]), st.sampled_from([0, 1e-12]))
+def test_own_traces_and_a_floor_equal_the_dense_loop(case, tile, mask, share, above):
+    moveouts, features = case
+    used = make_mask(mask, moveouts)
+    former = mpiapp.Beamformer(
+        moveouts if used is None else np.where(used, moveouts, -7), used=used
+    )
+    whole = reference.beam_scan(moveouts, features, tile, np.float32, used)
+    assert_same(former.scan(features, tile), whole)
+    floor = floor_at(share, whole[0]) + above
+    assert_same(
+        former.scan(features, tile, floor),
+        reference.beam_scan(moveouts, features, tile, np.float32, used, floor),
+    )
+
+
+def test_nearest_stations_break_ties_and_skip_the_absent():
+    times_s = [[3, 1, 2, 9], [5, 5, 1, 5], [np.inf, 4, np.inf, np.inf]]
+    assert beam.nearest_stations(times_s, 2).tolist() == [[0, 1, 1, 0], [1, 0, 1, 0], [0, 1, 0, 0]]
+    assert beam.nearest_stations(times_s, 9)[:2].all()
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dense_after", [0.0, 0.02, np.inf])
 def test_pruned_dense_and_mixed_scans_agree(kind, dense_after):
@@ -84,10 +120,12 @@ def test_values_match_float64():
     assert_same(found[1:], exact[1:])
 
 
-@given(cases, tiles, st.sampled_from([2, 3, 11]))
-def test_shares_of_the_grid_combine_to_the_whole(case, tile, parts):
+@given(cases, tiles, st.sampled_from([2, 3, 11]), masks, st.booleans())
+def test_shares_of_the_grid_combine_to_the_whole(case, tile, parts, mask, floored):
     moveouts, features = case
-    former, barrier, posted = mpiapp.Beamformer(moveouts), threading.Barrier(parts, timeout=120), {}
+    former = mpiapp.Beamformer(moveouts, used=make_mask(mask, moveouts))
+    floor = floor_at(0.7, former.scan(features, tile)[0]) if floored else -np.inf
+    barrier, posted = threading.Barrier(parts, timeout=120), {}
 
     def scan(part):
         def combine(best):
@@ -98,11 +136,11 @@ def test_shares_of_the_grid_combine_to_the_whole(case, tile, parts):
             barrier.wait()
             return Best(value[winner], sample[winner], node[winner])
 
-        return former.scan_share(features, tile, part, parts, combine)
+        return former.scan_share(features, tile, part, parts, combine, floor)
 
     with ThreadPoolExecutor(parts) as pool:
         for found in pool.map(scan, range(parts)):
-            assert_same(found, former.scan(features, tile))
+            assert_same(found, former.scan(features, tile, floor))
 
 
 def test_equal_moveouts_merge_and_shares_cover_each_node_once():
@@ -146,6 +184,14 @@ def test_nodes_above_a_level():
 def test_bad_arguments_are_named(moveouts, features, tile, cause):
     with pytest.raises(ValueError, match=cause):
         mpiapp.Beamformer(moveouts).scan(features, tile)
+
+
+def test_a_bad_mask_or_floor_is_named():
+    with pytest.raises(ValueError, match="used must be bool"):
+        mpiapp.Beamformer([[0, 1]], used=[[0, 1]])
+    for floor in (np.nan, [1, 2]):
+        with pytest.raises(ValueError, match="floor"):
+            mpiapp.Beamformer([[0, 1]]).scan(np.ones((2, 9)), 3, floor)
 
 
 def test_the_docstring_example():

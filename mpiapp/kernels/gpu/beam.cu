@@ -95,21 +95,29 @@ KERNEL fill_tables(const float* __restrict__ features, Int length, Int traces,
 }
 
 // A good first best: each of `count` samples from `first` on follows the higher bound to a leaf.
-KERNEL dive(const int* __restrict__ offsets, const int* __restrict__ after,
-            const int* __restrict__ lowest, const float* __restrict__ tables, Int traces,
-            Int trace_stride, Int stretch, Int first, Int count, Int tile, Key* tile_keys,
-            Key* sample_keys) {
+KERNEL dive(const int* __restrict__ offsets, const int* __restrict__ terms,
+            const int* __restrict__ after, const int* __restrict__ lowest,
+            const float* __restrict__ tables, Int most_terms, Int traces, Int trace_stride,
+            Int stretch, Int first, Int count, Int tile, Key* tile_keys, Key* sample_keys,
+            const int* __restrict__ roots, Int root_count) {
     Int at = thread_along_x();
     if (at >= count) return;
     const float* rows = tables + at / stretch * traces * trace_stride + at % stretch;
     int branch = 0;
+    unsigned highest = 0;
+    for (Int i = 0; i < root_count; ++i) {
+        int root = roots[i];
+        unsigned rank = rank_of(sum_traces(rows, offsets + root * most_terms, terms[root], 0));
+        if (rank > highest) branch = root, highest = rank;
+    }
+    int summed = terms[branch];
     while (after[branch] > branch + 1) {
         int left = branch + 1, right = after[left];
-        float left_bound = sum_traces(rows, offsets + left * traces, int(traces), 0);
-        float right_bound = sum_traces(rows, offsets + right * traces, int(traces), 0);
+        float left_bound = sum_traces(rows, offsets + left * most_terms, summed, 0);
+        float right_bound = sum_traces(rows, offsets + right * most_terms, summed, 0);
         branch = rank_of(right_bound) > rank_of(left_bound) ? right : left;
     }
-    float beam = sum_traces(rows, offsets + branch * traces, int(traces), 0);
+    float beam = sum_traces(rows, offsets + branch * most_terms, summed, 0);
     Bidder bidder(tile_keys, sample_keys, first + at, tile);
     if (bidder.can_win(beam, lowest[branch])) bidder.take(beam, lowest[branch]);
 }
@@ -118,11 +126,12 @@ KERNEL dive(const int* __restrict__ offsets, const int* __restrict__ after,
 // roots as they come free, because most roots are pruned at once and a few are not.
 //
 // Leaves read the features alone, and so share a tile [trace, shared_columns] of them in shared
-// memory. With shared_columns 0 there is no room for it, and they read the tables.
-KERNEL walk(const int* __restrict__ offsets, const int* __restrict__ after,
-            const int* __restrict__ lowest, const float* __restrict__ tables, Int traces,
-            Int trace_stride, Int stretch, Int first, Int count, Int tile, Key* tile_keys,
-            Key* sample_keys, const int* __restrict__ roots, Int root_count, Int shared_columns) {
+// memory. With shared_columns 0 they read the tables: there is no room, or they skip traces.
+KERNEL walk(const int* __restrict__ offsets, const int* __restrict__ terms,
+            const int* __restrict__ after, const int* __restrict__ lowest,
+            const float* __restrict__ tables, Int most_terms, Int traces, Int trace_stride,
+            Int stretch, Int first, Int count, Int tile, Key* tile_keys, Key* sample_keys,
+            const int* __restrict__ roots, Int root_count, Int shared_columns) {
     extern __shared__ float dynamic_shared[];
     __shared__ int roots_taken;
 
@@ -142,13 +151,14 @@ KERNEL walk(const int* __restrict__ offsets, const int* __restrict__ after,
         int turn = __shfl_sync(ALL_LANES, lane == 0 ? atomicAdd(&roots_taken, 1) : 0, 0);
         Int place = Int(turn) * gridDim.y + blockIdx.y;
         if (place >= root_count) return;
+        int summed = terms[roots[place]];
         for (int branch = roots[place], stop = after[branch]; branch < stop;) {
             int next = after[branch], node = lowest[branch];
             bool is_leaf = next == branch + 1;
-            const int* lags = offsets + branch * traces;
-            float sum = is_leaf && columns ? sum_traces(dynamic_shared + column, lags, int(traces),
+            const int* lags = offsets + branch * most_terms;
+            float sum = is_leaf && columns ? sum_traces(dynamic_shared + column, lags, summed,
                                                         int(trace_stride) - columns)
-                                           : sum_traces(rows + column, lags, int(traces), 0);
+                                           : sum_traces(rows + column, lags, summed, 0);
             bool can_win = bidder.can_win(sum, node);
             if (is_leaf && can_win) bidder.take(sum, node);
             branch = __any_sync(ALL_LANES, can_win) ? branch + 1 : next;

@@ -24,6 +24,8 @@ _BEST_TYPES = (np.float32, np.int64, np.int64)
 
 class _DeviceTree(NamedTuple):
     offsets: Any
+    terms: Any
+    roots: Any
     after: Any
     lowest: Any
     widths: Any
@@ -64,10 +66,11 @@ def _search(
     keys: tuple[Any, Any],
 ) -> None:
     """Raise the keys of the first `samples`, as many stretches at a time as fit in memory."""
-    offsets, after, lowest, widths = _resident_tree(gpu, tree)
+    offsets, terms, tops, after, lowest, widths = _resident_tree(gpu, tree)
     traces, levels, row_length = len(features), tree.widths.size, int(tree.row_length)
     reach, trace_stride = row_length - STRETCH, levels * row_length
-    shared_columns = WARP + reach if 4 * traces * (WARP + reach) <= _MOST_SHARED_BYTES else 0
+    fits = 4 * traces * (WARP + reach) <= _MOST_SHARED_BYTES
+    shared_columns = WARP + reach if fits and (tree.terms[tree.roots] == traces).all() else 0
 
     shares = max(1, _BUSY_BLOCKS // blocks_for(samples, WARP))
     roots = gpu.upload(_split(tree.after, branches, shares * _ROOTS_A_BLOCK), np.int32)
@@ -82,9 +85,19 @@ def _search(
         columns = min(STRETCH, WARP * blocks_for(count, WARP)) + reach
         layout = piece.shape[1], traces, widths, levels, row_length, columns, STRETCH
         gpu.launch("fill_tables", (blocks_for(count, STRETCH) * traces,), piece, *layout, tables)
-        bounds = offsets, after, lowest, tables, traces, trace_stride, STRETCH
+        bounds = (
+            offsets,
+            terms,
+            after,
+            lowest,
+            tables,
+            offsets.shape[1],
+            traces,
+            trace_stride,
+            STRETCH,
+        )
         bids = first, count, tile, *keys
-        gpu.launch("dive", (blocks_for(count),), *bounds, *bids)
+        gpu.launch("dive", (blocks_for(count),), *bounds, *bids, tops, tops.size)
         gpu.launch(
             "walk",
             (blocks_for(count, WARP), shares),
@@ -101,7 +114,7 @@ def _resident_tree(gpu: Gpu, tree: MoveoutTree) -> _DeviceTree:
     """Return the tree's copy on the device, which lives as long as the tree does."""
     key = id(tree.offsets), gpu.index
     if key not in _resident:
-        parts = tree.offsets, tree.after, tree.lowest, tree.widths
+        parts = tree.offsets, tree.terms, tree.roots, tree.after, tree.lowest, tree.widths
         _resident[key] = _DeviceTree(*(gpu.upload(part, np.int32) for part in parts))
         weakref.finalize(tree.offsets, _resident.pop, key)
     return _resident[key]
