@@ -37,6 +37,17 @@ class Bank(NamedTuple):
         return Bank(*(np.ascontiguousarray(part[rows]) for part in self))
 
 
+class Search(NamedTuple):
+    """What all templates of one call of `find_peaks` share."""
+
+    data: Floats
+    live: Bools
+    floor: float
+    min_channels: int
+    band: tuple[float, float] | None
+    memory_bytes: int
+
+
 @dataclass
 class Peaks:
     """Local maxima of the score: the correlation sum over the root of the live channels."""

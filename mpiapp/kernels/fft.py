@@ -9,12 +9,13 @@ its result back to normalize and sum it; `benchmarks/matched_filter.py` times bo
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.compile import inlined, kernel
-from mpiapp.kernels.simd import LANES, Vector, load, spread, store
+from mpiapp.kernels.simd import LANES, Vector, load, splat, spread, store
 
 POINT = 2 * LANES
 """Floats in a point."""
@@ -158,3 +159,64 @@ def transform(points: Floats, work: Floats, table: Floats, order: Ints, mirror: 
     for k in range(length):
         frequency = (length - order[k]) & (length - 1) if mirror else order[k]
         _put(points, k * POINT, _get(work, frequency * POINT))
+
+
+class RealPlan(NamedTuple):
+    """Tables for real signals, [sample, lane]. Two samples make a point of half the length."""
+
+    table: Floats
+    order: Ints
+    ones: Floats
+    twists: Floats
+    """1 + i w^k and 1 - i w^k, which part the even samples' spectrum from the odd ones'."""
+
+
+@cache
+def real_plan(length: int) -> RealPlan:
+    """Return the tables for `length` real samples, which is twice a power of 4."""
+    half = length // 2
+    turned = 1j * np.exp(2j * np.pi * np.arange(half + 1) / length)
+    twists = np.stack([1 + turned, 1 - turned], axis=1).astype(np.complex64)
+    ones = np.ones(half, np.complex64).view(np.float32)
+    return RealPlan(twiddles(half), digit_reversed(half), ones, twists.view(np.float32).ravel())
+
+
+@kernel
+def _in_place(work: Floats, plan: RealPlan) -> None:
+    begin_product(work, plan.ones, work, plan.table)
+    _pass(work, 0, plan.order.size, plan.order.size // 4, plan.table)
+
+
+@kernel
+def real_spectrum(
+    samples: Floats, work: Floats, plan: RealPlan, gain: float, out: Floats, at: int, step: int
+) -> None:
+    """Put `gain` times the conjugate spectrum, from 0 to Nyquist, in points `step` apart."""
+    half, factor = plan.order.size, splat(0.5 * gain)
+    for k in range(half):
+        _put(work, k * POINT, _get(samples, plan.order[k] * POINT))
+    _in_place(work, plan)
+    for k in range(half + 1):
+        real, imaginary = _get(work, ((half - k) & (half - 1)) * POINT)
+        a = _times((real, splat(0) - imaginary), plan.twists, 4 * k)
+        b = _times(_get(work, (k & (half - 1)) * POINT), plan.twists, 4 * k + 2)
+        _put(out, at + k * step, ((a[0] + b[0]) * factor, (a[1] + b[1]) * factor))
+
+
+@kernel
+def real_signal(spectrum: Floats, first: int, stop: int, work: Floats, plan: RealPlan) -> None:
+    """Fill `work` with the unscaled signal that has only the bins `first` to `stop`."""
+    half = plan.order.size
+    for i in range(0, work.size, LANES):
+        store(work, i, splat(0))
+    for k in range(first, stop):
+        value = _get(spectrum, (k - first) * POINT)
+        if k < half:
+            at = plan.order[k] * POINT
+            old, new = _get(work, at), _times(value, plan.twists, 4 * k)
+            _put(work, at, (old[0] + new[0], old[1] + new[1]))
+        if k > 0:
+            at = plan.order[half - k] * POINT
+            old, new = _get(work, at), _times(value, plan.twists, 4 * k + 2)
+            _put(work, at, (old[0] + new[0], old[1] - new[1]))
+    _in_place(work, plan)

@@ -1,16 +1,19 @@
 """The network matched filter (Frank et al. 2014, eqs. 3 and 5), on whichever device."""
 
-from dataclasses import fields
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiapp.base.arrays import Bools, Floats
-from mpiapp.kernels.bank import Bank, Peaks, live_windows
+from mpiapp.kernels import screen
+from mpiapp.kernels.bank import Bank, Peaks, Search, live_windows
 from mpiapp.kernels.blocks import aligned_zeros
 from mpiapp.kernels.checks import back_end, finite_floats, whole_numbers
 
 DEFAULT_MEMORY_BYTES = 1 << 29
+_ROUNDING = 2e-5
 
 
 def correlate(
@@ -80,25 +83,72 @@ def find_peaks(
     the root of the live channels makes a threshold follow outages within the day; with no outage
     it is eq. 5. A template's result does not depend on the others in the bank.
 
-    `scale` [template] stands in for the RMS. `exact=False` allows a screen in `band`, which is in
-    cycles a sample.
+    `scale` [template] stands in for the RMS. `exact=False` computes the sum only where a screen
+    says that it may pass the floor. The screen keeps to `band`, the data's corners in cycles a
+    sample, or else to each template's own. Without `scale`, it gives an RMS that is up to 1% low.
     """
     if scale is not None:
         scale = np.array(scale, float)
         if scale.shape != (len(bank.windows),) or not (scale >= 0).all():
             raise ValueError("scale must hold one number for each template, none negative or NaN")
-    parts = [Peaks(*np.empty((2, 0), np.int64), *np.empty((3, 0)))]
-    for rows in _batches(bank, device, memory_bytes):
-        known = None if scale is None else scale[rows]
-        parts.append(
-            back_end("matched_filter", device).peaks(
-                data, live, bank.take(rows), float(floor), min_channels, known
+    if band is not None and not 0 <= band[0] < min(band[1], 0.5):
+        raise ValueError(f"band must be (low, high) in cycles a sample, up to 0.5; found {band}")
+    search = Search(data, live, float(floor), min_channels, band, memory_bytes)
+    rms = np.zeros(len(bank.windows)) if scale is None else scale
+    found, left = [np.empty((0, 4))], np.arange(len(bank.windows))
+    if not exact and device == "cpu":
+        found[0], rms, left = screen.peaks(search, bank, scale)
+    for batch in _batches(bank, device, memory_bytes):
+        if (rows := left[batch]).size:
+            known = None if scale is None else scale[rows]
+            part = back_end("matched_filter", device).peaks(
+                data, live, bank.take(rows), search.floor, min_channels, known
             )
-        )
-        parts[-1].template += rows.start
-    return Peaks(
-        *(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Peaks))
+            found.append(np.c_[rows[part.template], part.sample, part.fraction, part.score])
+            rms[rows] = part.rms
+    return Peaks.above(np.concatenate(found), search.floor, rms)
+
+
+class Audit(NamedTuple):
+    """What the screen lost of the exact scan's peaks."""
+
+    peaks: int
+    lost: int
+    largest_lost: float
+    """The highest lost score over its threshold: 1.02 is 2% over. 0 if none was lost."""
+
+    @classmethod
+    def of_all(cls, audits: Iterable["Audit"]) -> "Audit":
+        """Return several audits as one."""
+        peaks, lost, largest = zip(cls(0, 0, 0.0), *audits, strict=True)
+        return cls(sum(peaks), sum(lost), max(largest))
+
+
+def audit_screen(
+    data: Floats,
+    live: Bools,
+    bank: Bank,
+    floor: float,
+    min_channels: int = 1,
+    device: str = "cpu",
+    scale: Floats | None = None,
+    band: tuple[float, float] | None = None,
+) -> Audit:
+    """Scan with and without the screen, as `find_peaks` does, and count what the screen lost.
+
+    It costs an exact scan, so give it a few templates: the others do not change their result.
+    """
+    truth, screened = (
+        find_peaks(data, live, bank, floor, min_channels, device, exact=way, scale=scale, band=band)
+        for way in (True, False)
     )
+    wanted, kept = (p.template * (data.shape[1] + 2) + p.sample for p in (truth, screened))
+    # The two round differently, which can tip a peak over the floor, or a flat top by a sample.
+    found = np.isin(wanted, np.r_[kept - 1, kept, kept + 1])
+    level = floor * truth.rms[truth.template]
+    lost = ~found & (truth.score > level + _ROUNDING)
+    over = truth.score[lost] / level[lost]
+    return Audit(len(wanted), int(lost.sum()), float(over.max(initial=0)))
 
 
 def _batches(bank: Bank, device: str, memory_bytes: int) -> list[slice]:

@@ -139,6 +139,32 @@ def largest(_typing: Any, vector: Any) -> Any:
     return types.float32(_VECTOR), emit
 
 
+@intrinsic
+def total(_typing: Any, vector: Any) -> Any:
+    """Return the sum of the lanes, added in a fixed order."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        sums, step = arguments[0], LANES // 2
+        while step:
+            other = _shuffle(builder, sums, sums, [i ^ step for i in range(LANES)])
+            sums, step = builder.fadd(sums, other), step // 2
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float32(_VECTOR), emit
+
+
+@intrinsic
+def root(_typing: Any, vector: Any) -> Any:
+    """Return the square root of each lane."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_IR_VECTOR, [_IR_VECTOR])
+        name = f"llvm.sqrt.v{LANES}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return _VECTOR(_VECTOR), emit
+
+
 def _comparison(symbol: str) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(symbol, *arguments), ir.IntType(LANES))
@@ -208,5 +234,6 @@ for _symbol, _instruction in (
     (operator.add, "fadd"),
     (operator.sub, "fsub"),
     (operator.mul, "fmul"),
+    (operator.truediv, "fdiv"),
 ):
     _define(_symbol, _instruction)
