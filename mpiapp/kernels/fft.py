@@ -166,7 +166,6 @@ class RealPlan(NamedTuple):
 
     table: Floats
     order: Ints
-    ones: Floats
     twists: Floats
     """1 + i w^k and 1 - i w^k, which part the even samples' spectrum from the odd ones'."""
 
@@ -177,46 +176,68 @@ def real_plan(length: int) -> RealPlan:
     half = length // 2
     turned = 1j * np.exp(2j * np.pi * np.arange(half + 1) / length)
     twists = np.stack([1 + turned, 1 - turned], axis=1).astype(np.complex64)
-    ones = np.ones(half, np.complex64).view(np.float32)
-    return RealPlan(twiddles(half), digit_reversed(half), ones, twists.view(np.float32).ravel())
+    return RealPlan(twiddles(half), digit_reversed(half), twists.view(np.float32).ravel())
 
 
-@kernel
-def _in_place(work: Floats, plan: RealPlan) -> None:
-    begin_product(work, plan.ones, work, plan.table)
-    _pass(work, 0, plan.order.size, plan.order.size // 4, plan.table)
-
-
-@kernel
-def real_spectrum(
-    samples: Floats, work: Floats, plan: RealPlan, gain: float, out: Floats, at: int, step: int
+@inlined
+def _first_butterfly(
+    work: Floats, place: int, points: tuple[Complex, Complex, Complex, Complex]
 ) -> None:
-    """Put `gain` times the conjugate spectrum, from 0 to Nyquist, in points `step` apart."""
+    a, b, c, d = _butterfly(points[0], points[1], points[2], points[3])
+    _put(work, place * POINT, a)
+    _put(work, (place + 1) * POINT, b)
+    _put(work, (place + 2) * POINT, c)
+    _put(work, (place + 3) * POINT, d)
+
+
+@kernel
+def _later_passes(work: Floats, table: Floats) -> None:
+    """Do all passes but the first, each piece as soon as its quarters are done and still cached."""
+    for stop in range(64, work.size // POINT + 1, 64):
+        size = 16
+        while stop % size == 0:
+            _pass(work, stop - max(size, 64), stop, size // 4, table)
+            size *= 4
+
+
+@kernel
+def real_spectrum(samples: Floats, work: Floats, plan: RealPlan, gain: float, out: Floats) -> None:
+    """Fill `out` with `gain` times the conjugate spectrum, from 0 to Nyquist."""
     half, factor = plan.order.size, splat(0.5 * gain)
-    for k in range(half):
-        _put(work, k * POINT, _get(samples, plan.order[k] * POINT))
-    _in_place(work, plan)
+    step = half // 4 * POINT
+    for k in range(half // 4):
+        at = k * POINT
+        a, b = _get(samples, at), _get(samples, at + step)
+        c, d = _get(samples, at + 2 * step), _get(samples, at + 3 * step)
+        _first_butterfly(work, plan.order[k], (a, b, c, d))
+    _later_passes(work, plan.table)
     for k in range(half + 1):
         real, imaginary = _get(work, ((half - k) & (half - 1)) * POINT)
         a = _times((real, splat(0) - imaginary), plan.twists, 4 * k)
         b = _times(_get(work, (k & (half - 1)) * POINT), plan.twists, 4 * k + 2)
-        _put(out, at + k * step, ((a[0] + b[0]) * factor, (a[1] + b[1]) * factor))
+        _put(out, k * POINT, ((a[0] + b[0]) * factor, (a[1] + b[1]) * factor))
+
+
+@inlined
+def _folded(spectrum: Floats, first: int, stop: int, twists: Floats, k: int, half: int) -> Complex:
+    """Return point k of the half-length transform, which takes the bins k and half - k."""
+    real = imaginary = splat(0)
+    if first <= k < stop:
+        real, imaginary = _times(_get(spectrum, (k - first) * POINT), twists, 4 * k)
+    if first <= half - k < stop:
+        other = _times(_get(spectrum, (half - k - first) * POINT), twists, 4 * (half - k) + 2)
+        real, imaginary = real + other[0], imaginary - other[1]
+    return real, imaginary
 
 
 @kernel
 def real_signal(spectrum: Floats, first: int, stop: int, work: Floats, plan: RealPlan) -> None:
     """Fill `work` with the unscaled signal that has only the bins `first` to `stop`."""
-    half = plan.order.size
-    for i in range(0, work.size, LANES):
-        store(work, i, splat(0))
-    for k in range(first, stop):
-        value = _get(spectrum, (k - first) * POINT)
-        if k < half:
-            at = plan.order[k] * POINT
-            old, new = _get(work, at), _times(value, plan.twists, 4 * k)
-            _put(work, at, (old[0] + new[0], old[1] + new[1]))
-        if k > 0:
-            at = plan.order[half - k] * POINT
-            old, new = _get(work, at), _times(value, plan.twists, 4 * k + 2)
-            _put(work, at, (old[0] + new[0], old[1] - new[1]))
-    _in_place(work, plan)
+    half, twists = plan.order.size, plan.twists
+    for k in range(half // 4):
+        a = _folded(spectrum, first, stop, twists, k, half)
+        b = _folded(spectrum, first, stop, twists, k + half // 4, half)
+        c = _folded(spectrum, first, stop, twists, k + half // 2, half)
+        d = _folded(spectrum, first, stop, twists, k + half // 4 * 3, half)
+        _first_butterfly(work, plan.order[k], (a, b, c, d))
+    _later_passes(work, plan.table)

@@ -98,11 +98,11 @@ def _scan(search: Search, bank: Bank, scale: Floats, length: int, hop: int) -> _
     )
     members = [slice(first, first + LANES) for first in range(0, count, LANES)]
     group_ranges, channel_ranges = thread_ranges(len(members)), thread_ranges(used.size)
-    plan, block = fft.real_plan(length), Block.empty(used.size, length, hop)
+    plan = fft.real_plan(length)
     rooms = aligned_zeros(max(len(group_ranges), len(channel_ranges)), SCRATCH_ROWS, length * LANES)
     scratch = [_scratch(room[0], hop) for room in rooms]
     estimating = bool(np.isnan(scale).any())
-    probes = screen_rms.probes(samples, width, hop) if estimating else np.empty((0, 4), np.int64)
+    probes = screen_rms.probes(samples, hop) if estimating else np.empty(0, np.int64)
     found, screened, exact = [np.empty((0, 4))], [], []
     # So many checks for each sample take as long as the exact scan.
     allowance = np.full(LANES, 2 / (width / 4 + 40))
@@ -130,14 +130,17 @@ def _scan(search: Search, bank: Bank, scale: Floats, length: int, hop: int) -> _
             )
             found.append(room.found[:hits] + np.array([rows.start, 0, 0, 0]))
             if here.size:
-                screen_scan.probe_group(block, group, start, here, exact[-1][rows])
+                screen_scan.probe_group(block, group, start, here, exact[-1][rows], room.screen)
 
     groups = [g for part in thread_map(make_groups, range(len(group_ranges))) for g in part]
-    failed = np.zeros(count, bool)
+    bins = range(
+        min(g.first_bin for g in groups), max(g.first_bin + len(g.spectra) for g in groups)
+    )
+    block, failed = Block.empty(used.size, length, hop, bins), np.zeros(count, bool)
     for start in range(-CELL, samples - CELL, LANES * hop):
         thread_map(prepare, range(len(channel_ranges)))
-        failed |= np.isin(local.channels, np.flatnonzero(block.states == OUT_OF_RANGE)).any(axis=1)
-        here = probes[(probes[:, 0] - start - CELL) // (LANES * hop) == 0] - start
+        failed |= np.r_[block.states == OUT_OF_RANGE, False][local.channels].any(axis=1)
+        here = probes[(probes - start - CELL) // (LANES * hop) == 0] - start
         allowed = allowance * (0.5 * (start + LANES * hop) + 0.25 * samples)
         screened.append(np.zeros((count, len(here)), np.float32))
         exact.append(np.zeros((count, len(here)), np.float32))
@@ -171,15 +174,15 @@ def _group(
     moveouts, union = bank.moveouts - earliest[:, None], np.unique(bank.channels[used])
     windows = aligned_zeros(count, slots, -(-width // LANES) * LANES)
     windows[..., :width] = bank.windows
-    spectra = room[: bins * union.size * POINT].reshape(bins, union.size, POINT)
+    spectra = room[: bins * union.size * POINT].reshape(union.size, bins, POINT)
     power = np.empty((union.size, bins // STRIP, LANES), np.float32)
     for i, channel in enumerate(union.tolist()):
         screen_scan.lay_out(windows, bank.channels, moveouts, channel, width, scratch[0])
-        screen_block.transform(scratch, plan, 1.0, spectra, i, power[i])
+        screen_block.transform(scratch, plan, 1.0, spectra[i], power[i])
     strips, kept = _bands(power.sum(axis=0, dtype=float).T[:count], search.band)
     first, stop = strips[:, 0].min() * STRIP, strips[:, 1].max() * STRIP
     cropped = aligned_zeros(stop + (stop + 1 == bins) - first, union.size, POINT)
-    cropped[:] = spectra[first : first + len(cropped)]
+    cropped[:] = spectra[:, first : first + len(cropped)].transpose(1, 0, 2)
     tallies = np.zeros((count, 5))
     tallies[:, SCALE] = scale
     return Group(

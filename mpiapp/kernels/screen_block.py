@@ -5,6 +5,7 @@ multiplied by the mean of 1 / norm over the live windows that hold it. How far a
 then lies from the unit window is known without any template, and is kept as its misfit.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Block(NamedTuple):
     """Of the window that starts at each sample of `lines`; -1 for a dead window."""
     spectra: Floats
     """[bin, channel, point]: the conjugate spectra of the levelled stretches."""
+    first_bin: int
     power: Floats
     """[channel, strip, lane]: the share of the stretch's power."""
     cells: Floats
@@ -43,12 +45,13 @@ class Block(NamedTuple):
     states: Ints
 
     @classmethod
-    def empty(cls, channels: int, length: int, hop: int) -> "Block":
+    def empty(cls, channels: int, length: int, hop: int, bins: range) -> "Block":
         """Return room for stretches of `length` samples, `hop` apart."""
         return cls(
             aligned_zeros(channels, LANES * hop + length),
             aligned_zeros(channels, LANES * hop + length),
-            aligned_zeros(length // 2 + 1, channels, POINT),
+            aligned_zeros(len(bins), channels, POINT),
+            bins.start,
             aligned_zeros(channels, length // 2 // STRIP, LANES),
             aligned_zeros(channels, 3, length // CELL, LANES),
             np.zeros(channels, np.int64),
@@ -70,7 +73,7 @@ def prepare_channel(
     skipped, inside = max(0, -start), slice(max(0, start), start + line.size)
     samples, live = samples[inside], live[inside]
     peak = max(samples.max(initial=0), -samples.min(initial=0))
-    factor = np.float32(2.0 ** -np.clip(np.frexp(peak)[1], -126, 126))
+    factor = np.float32(2.0 ** -min(max(math.frexp(peak)[1], -126), 126))
     stop = skipped + samples.size
     line[:skipped] = line[stop:] = flags[:skipped] = flags[stop:] = 0
     np.multiply(samples, factor, out=line[skipped:stop])
@@ -78,26 +81,26 @@ def prepare_channel(
     in_range = _level(line, flags, width, block.cells[channel], scratch)
     unbroken = live.size == line.size and live.all()
     block.states[channel] = OUT_OF_RANGE if not in_range else UNBROKEN if unbroken else BROKEN
-    transform(scratch, plan, 0.5 / plan.order.size, block.spectra, channel, block.power[channel])
-    block.power[channel] /= np.maximum(block.power[channel].sum(axis=0), _TINY)
+    spectrum, power = scratch[2:4].reshape(-1, POINT), block.power[channel]
+    transform(scratch, plan, 0.5 / plan.order.size, spectrum, power)
+    block.spectra[:, channel] = spectrum[block.first_bin :][: len(block.spectra)]
+    power /= np.maximum(power.sum(axis=0), _TINY)
 
 
 def transform(
-    scratch: Floats, plan: RealPlan, gain: float, spectra: Floats, channel: int, power: Floats
+    scratch: Floats, plan: RealPlan, gain: float, spectrum: Floats, power: Floats
 ) -> None:
-    """Put the spectra of the lanes of `scratch[0]` in one channel, and their strips' `power`."""
-    at, step = channel * POINT, spectra.shape[1] * POINT
-    fft.real_spectrum(scratch[0], scratch[1], plan, gain, spectra.reshape(-1), at, step)
-    _strip_power(spectra, channel, power)
+    """Fill `spectrum` [bin, point] and `power` [strip, lane] from the lanes of `scratch[0]`."""
+    fft.real_spectrum(scratch[0], scratch[1], plan, gain, spectrum)
+    _strip_power(spectrum, power)
 
 
 @kernel
-def _strip_power(spectra: Floats, channel: int, power: Floats) -> None:
+def _strip_power(spectrum: Floats, power: Floats) -> None:
     for strip in range(len(power)):
         energy = splat(0)
         for k in range(strip * STRIP, (strip + 1) * STRIP + (strip + 1 == len(power))):
-            at = (k * spectra.shape[1] + channel) * POINT
-            real, imaginary = load(spectra, at), load(spectra, at + LANES)
+            real, imaginary = load(spectrum, k * POINT), load(spectrum, k * POINT + LANES)
             energy = energy + (real * real + imaginary * imaginary)
         store(power, strip * LANES, energy)
 

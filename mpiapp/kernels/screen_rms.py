@@ -8,9 +8,11 @@ import numpy as np
 
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.bank import Bank, Search
+from mpiapp.kernels.simd import LANES
 
-PROBES = 2048
-"""Each is four samples."""
+PROBES = 1024
+PROBE_SAMPLES = 8
+"""They lie a vector apart, so that they share their loads."""
 # The RMS is lowered by so many standard errors, so that its error loses no peak.
 _ERRORS_LOW = 3.0
 _LARGEST_ERROR = 0.003
@@ -18,15 +20,14 @@ _LARGEST_ERROR = 0.003
 
 def pays(samples: int) -> bool:
     """Return whether a record is long enough for the probes to cost less than the exact scan."""
-    return samples >= 64 * PROBES
+    return samples >= 16 * PROBES * PROBE_SAMPLES
 
 
-def probes(samples: int, width: int, hop: int) -> Ints:
-    """Return [probe, 4] samples: a probe for each equal part of the record, within one stretch."""
+def probes(samples: int, hop: int) -> Ints:
+    """Return the first sample of a probe in each equal part of the record, within one stretch."""
     places = (np.arange(PROBES) + np.random.default_rng(0).random(PROBES)) * (samples / PROBES)
-    step, first = min(width // 8 + 1, 64), places.astype(np.int64)
-    first -= np.maximum(0, first % hop + 3 * step + 1 - hop)
-    return first[:, None] + step * np.arange(4)
+    first = places.astype(np.int64)
+    return first - np.maximum(0, first % hop + (PROBE_SAMPLES - 1) * LANES + 1 - hop)
 
 
 def needed_channels(bank: Bank, min_channels: int) -> Ints:

@@ -9,8 +9,10 @@ from mpiapp.kernels import fft
 from mpiapp.kernels.compile import inlined, kernel
 from mpiapp.kernels.fft import POINT, Complex, RealPlan
 from mpiapp.kernels.screen_block import CELL, STRIP, UNBROKEN, Block
+from mpiapp.kernels.screen_rms import PROBE_SAMPLES
 from mpiapp.kernels.simd import (
     LANES,
+    Vector,
     first_lane,
     lanes_above,
     load,
@@ -93,7 +95,7 @@ def _add_product(sums: Complex, data: Complex, spectra: Floats, at: int) -> Comp
 
 @kernel
 def _sum_channels(
-    data: Floats, spectra: Floats, union: Ints, first_bin: int, members: int, sums: Floats
+    data: Floats, spectra: Floats, union: Ints, skipped: int, members: int, sums: Floats
 ) -> None:
     """Fill `sums` [member, bin x point] with the spectrum of each member's screen."""
     row = sums.shape[1]
@@ -101,7 +103,7 @@ def _sum_channels(
         for member in range(0, members, 4):
             a = b = c = d = (splat(0), splat(0))
             for i in range(union.size):
-                at = ((first_bin + k) * data.shape[1] + union[i]) * POINT
+                at = ((skipped + k) * data.shape[1] + union[i]) * POINT
                 point = load(data, at), load(data, at + LANES)
                 at = (k * union.size + i) * POINT + member
                 a = _add_product(a, point, spectra, at)
@@ -145,14 +147,9 @@ def _gather_cells(block: Block, channels: Ints, moveouts: Ints, needed: int, cel
 
 @inlined
 def _scores(
-    lines: Floats,
-    inverse_norms: Floats,
-    group: Group,
-    member: int,
-    at: int,
-    step: int,
+    lines: Floats, inverse_norms: Floats, group: Group, member: int, at: int
 ) -> tuple[float, float, float, float]:
-    """Return the exact scores at four samples of the block, `step` apart."""
+    """Return the exact scores at four samples of the block in a row."""
     windows = group.windows
     slots, width = windows.shape[1], windows.shape[2]
     zero = splat(0)
@@ -168,17 +165,17 @@ def _scores(
         for j in range(0, width, LANES):
             weights = load(windows, window + j)
             p = p + weights * load(lines, i + j)
-            q = q + weights * load(lines, i + j + step)
-            r = r + weights * load(lines, i + j + 2 * step)
-            s = s + weights * load(lines, i + j + 3 * step)
+            q = q + weights * load(lines, i + j + 1)
+            r = r + weights * load(lines, i + j + 2)
+            s = s + weights * load(lines, i + j + 3)
         a = a + p * maximum(spread(inverse_norms, i), zero)
-        b = b + q * maximum(spread(inverse_norms, i + step), zero)
-        c = c + r * maximum(spread(inverse_norms, i + 2 * step), zero)
-        d = d + s * maximum(spread(inverse_norms, i + 3 * step), zero)
+        b = b + q * maximum(spread(inverse_norms, i + 1), zero)
+        c = c + r * maximum(spread(inverse_norms, i + 2), zero)
+        d = d + s * maximum(spread(inverse_norms, i + 3), zero)
         live_a += inverse_norms[channel, np.uint64(sample)] >= 0
-        live_b += inverse_norms[channel, np.uint64(sample + step)] >= 0
-        live_c += inverse_norms[channel, np.uint64(sample + 2 * step)] >= 0
-        live_d += inverse_norms[channel, np.uint64(sample + 3 * step)] >= 0
+        live_b += inverse_norms[channel, np.uint64(sample + 1)] >= 0
+        live_c += inverse_norms[channel, np.uint64(sample + 2)] >= 0
+        live_d += inverse_norms[channel, np.uint64(sample + 3)] >= 0
     needed = group.needed[member]
     return (
         total(a) / np.sqrt(live_a) if live_a >= needed else 0.0,
@@ -255,7 +252,7 @@ def _check_candidates(
         while lanes:
             at = first_lane(lanes) * hop + row
             lanes, checks = lanes & (lanes - 1), checks + 1
-            scores = _scores(block.lines, block.inverse_norms, group, member, at - 1, 1)
+            scores = _scores(block.lines, block.inverse_norms, group, member, at - 1)
             for i in range(2 if row + 1 < hop + CELL else 1):
                 sample = origin + at + i
                 before, top, after = scores[i] if sample > 0 else 0.0, scores[i + 1], scores[i + 2]
@@ -285,12 +282,13 @@ def scan_group(
 ) -> int:
     """Fill `scratch.found` with a group's peaks in one block, and return their number.
 
-    A member stops for good when its checks pass its allowance. `probes` [probe, 4] are samples of
+    A member stops for good when its checks pass its allowance. `probes` start at samples of
     the block, and `probed` [member, probe] gets the screen's squared scores there, summed.
     """
     members, count, first = len(group.windows), np.int64(0), group.first_bin
     screen, cells, hop = scratch.screen, scratch.cells, scratch.cells.shape[1] * CELL
-    _sum_channels(block.spectra, group.spectra, group.union, first, members, scratch.sums)
+    skipped = first - block.first_bin
+    _sum_channels(block.spectra, group.spectra, group.union, skipped, members, scratch.sums)
     for member in range(members):
         tally = group.tallies[member]
         if tally[CHECKS] > allowances[member]:
@@ -306,7 +304,7 @@ def scan_group(
             _tally_squares(screen, cells, tally)
             scale = _HELD_FROM * np.sqrt(tally[SQUARES] / max(tally[SAMPLES], 1.0))
             for probe in range(len(probes)):
-                for at in probes[probe]:
+                for at in range(probes[probe], probes[probe] + PROBE_SAMPLES * LANES, LANES):
                     lane, row = (at - CELL) // hop, (at - CELL) % hop
                     weight = cells[2, row // CELL, lane] / cells[1, row // CELL, lane]
                     probed[member, probe] += weight * screen[(row + CELL) * LANES + lane] ** 2
@@ -318,15 +316,52 @@ def scan_group(
     return count
 
 
+@inlined
+def _add_term(sums: Floats, k: int, products: Vector, inverse_norms: Floats, at: int) -> None:
+    term = products * maximum(spread(inverse_norms, at + k * LANES), splat(0))
+    store(sums, k * LANES, load(sums, k * LANES) + term)
+
+
 @kernel
-def probe_group(block: Block, group: Group, start: int, probes: Ints, probed: Floats) -> None:
-    """Fill `probed` [member, probe] with the sum of the exact squared scores at evenly spaced
-    `probes` [probe, 4].
-    """
-    for probe in range(len(probes)):
-        at, step = probes[probe, 0], probes[probe, 1] - probes[probe, 0]
-        for member in range(len(group.windows)):
-            scores = _scores(block.lines, block.inverse_norms, group, member, at, step)
-            for i in range(4):
-                if start + at + i * step >= group.earliest[member]:
-                    probed[member, probe] += scores[i] ** 2
+def probe_group(
+    block: Block, group: Group, start: int, probes: Ints, probed: Floats, sums: Floats
+) -> None:
+    """Fill `probed` [member, probe] with the sum of the exact squared scores of each probe."""
+    lines, norms, windows = block.lines, block.inverse_norms, group.windows
+    slots, width = windows.shape[1], windows.shape[2]
+    counts = PROBE_SAMPLES * LANES
+    for probe in range(probes.size):
+        for member in range(len(windows)):
+            for at in range(0, counts + LANES * 2, LANES):
+                store(sums, at, splat(0))
+            unbroken = 0
+            for slot in range(slots):
+                channel = group.channels[member, slot]
+                if channel < 0:
+                    continue
+                sample = probes[probe] + group.moveouts[member, slot]
+                at, window = channel * lines.shape[1] + sample, (member * slots + slot) * width
+                a = b = c = d = e = f = g = h = splat(0)
+                p, q, r = load(lines, at), load(lines, at + LANES), load(lines, at + 2 * LANES)
+                s, t = load(lines, at + 3 * LANES), load(lines, at + 4 * LANES)
+                u, v = load(lines, at + 5 * LANES), load(lines, at + 6 * LANES)
+                for j in range(0, width, LANES):
+                    x, w = load(windows, window + j), load(lines, at + j + 7 * LANES)
+                    a, b, c, d = a + x * p, b + x * q, c + x * r, d + x * s
+                    e, f, g, h = e + x * t, f + x * u, g + x * v, h + x * w
+                    p, q, r, s, t, u, v = q, r, s, t, u, v, w
+                _add_term(sums, 0, a, norms, at)
+                _add_term(sums, 1, b, norms, at)
+                _add_term(sums, 2, c, norms, at)
+                _add_term(sums, 3, d, norms, at)
+                _add_term(sums, 4, e, norms, at)
+                _add_term(sums, 5, f, norms, at)
+                _add_term(sums, 6, g, norms, at)
+                _add_term(sums, 7, h, norms, at)
+                unbroken += block.states[channel] == UNBROKEN
+                for k in range(0 if block.states[channel] == UNBROKEN else PROBE_SAMPLES):
+                    sums[counts + k] += norms[channel, sample + k * LANES] >= 0
+            for k in range(PROBE_SAMPLES):
+                live, sample = unbroken + sums[counts + k], start + probes[probe] + k * LANES
+                if live >= group.needed[member] and sample >= group.earliest[member]:
+                    probed[member, probe] += total(load(sums, k * LANES)) ** 2 / live
