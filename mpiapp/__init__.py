@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 from mpiapp.base import old_names
 
 __version__ = "0.1.1"
-__all__ = ["Beamformer", "Config", "InputError", "correlate", "load_config", "open_run", "run"]
+__all__ = [
+    "Beamformer",
+    "Config",
+    "InputError",
+    "correlate",
+    "load_config",
+    "match",
+    "open_run",
+    "run",
+]
 
 old_names.serve()
 
@@ -14,7 +23,7 @@ if TYPE_CHECKING:
     from mpiapp.base.errors import InputError
     from mpiapp.config import Config, load_config
     from mpiapp.kernels.beam import Beamformer
-    from mpiapp.kernels.matched_filter import correlate
+    from mpiapp.kernels.matched_filter import correlate, match
     from mpiapp.pipeline import run
     from mpiapp.store.results import open_run
 
@@ -25,6 +34,7 @@ _HOMES = {
     "InputError": "base.errors",
     "correlate": "kernels.matched_filter",
     "load_config": "config",
+    "match": "kernels.matched_filter",
     "open_run": "store.results",
     "run": "pipeline",
 }

@@ -46,7 +46,8 @@ def _get(points: Floats, at: int) -> Complex:
 
 
 @inlined
-def _put(points: Floats, at: int, value: Complex) -> None:
+def put(points: Floats, at: int, value: Complex) -> None:
+    """Write a point."""
     store(points, at, value[0])
     store(points, at + LANES, value[1])
 
@@ -90,10 +91,10 @@ def _pass(work: Floats, first: int, stop: int, quarter: int, table: Floats) -> N
         for k in range(quarter):
             at = (group + k) * POINT
             a, b, c, d = _twiddled_butterfly(work, at, step, table, 6 * (quarter + k))
-            _put(work, at, a)
-            _put(work, at + step, b)
-            _put(work, at + 2 * step, c)
-            _put(work, at + 3 * step, d)
+            put(work, at, a)
+            put(work, at + step, b)
+            put(work, at + 2 * step, c)
+            put(work, at + 3 * step, d)
 
 
 @kernel
@@ -110,10 +111,10 @@ def begin_product(spectrum: Floats, weights: Floats, work: Floats, table: Floats
                 _times(_get(spectrum, at + 2 * POINT), weights, 2 * k + 4),
                 _times(_get(spectrum, at + 3 * POINT), weights, 2 * k + 6),
             )
-            _put(work, at, a)
-            _put(work, at + POINT, b)
-            _put(work, at + 2 * POINT, c)
-            _put(work, at + 3 * POINT, d)
+            put(work, at, a)
+            put(work, at + POINT, b)
+            put(work, at + 2 * POINT, c)
+            put(work, at + 3 * POINT, d)
         _pass(work, first, first + _POINTS_IN_L1, 4, table)
         _pass(work, first, first + _POINTS_IN_L1, 16, table)
         _pass(work, first, first + _POINTS_IN_L1, 64, table)
@@ -126,7 +127,7 @@ def begin_product(spectrum: Floats, weights: Floats, work: Floats, table: Floats
 @inlined
 def _add_scaled(sums: Floats, to: int, value: Complex, scales: Floats, at: int) -> None:
     (real, imaginary), scale = _get(sums, to), _get(scales, at)
-    _put(sums, to, (real + value[0] * scale[0], imaginary + value[1] * scale[1]))
+    put(sums, to, (real + value[0] * scale[0], imaginary + value[1] * scale[1]))
 
 
 @kernel
@@ -153,12 +154,12 @@ def transform(points: Floats, work: Floats, table: Floats, order: Ints, mirror: 
     ones = np.zeros(2 * length, np.float32)
     for k in range(length):
         ones[2 * k] = 1
-        _put(work, k * POINT, _get(points, order[k] * POINT))
+        put(work, k * POINT, _get(points, order[k] * POINT))
     begin_product(work, ones, work, table)
     _pass(work, 0, length, length // 4, table)
     for k in range(length):
         frequency = (length - order[k]) & (length - 1) if mirror else order[k]
-        _put(points, k * POINT, _get(work, frequency * POINT))
+        put(points, k * POINT, _get(work, frequency * POINT))
 
 
 class RealPlan(NamedTuple):
@@ -184,10 +185,10 @@ def _first_butterfly(
     work: Floats, place: int, points: tuple[Complex, Complex, Complex, Complex]
 ) -> None:
     a, b, c, d = _butterfly(points[0], points[1], points[2], points[3])
-    _put(work, place * POINT, a)
-    _put(work, (place + 1) * POINT, b)
-    _put(work, (place + 2) * POINT, c)
-    _put(work, (place + 3) * POINT, d)
+    put(work, place * POINT, a)
+    put(work, (place + 1) * POINT, b)
+    put(work, (place + 2) * POINT, c)
+    put(work, (place + 3) * POINT, d)
 
 
 @kernel
@@ -215,7 +216,7 @@ def real_spectrum(samples: Floats, work: Floats, plan: RealPlan, gain: float, ou
         real, imaginary = _get(work, ((half - k) & (half - 1)) * POINT)
         a = _times((real, splat(0) - imaginary), plan.twists, 4 * k)
         b = _times(_get(work, (k & (half - 1)) * POINT), plan.twists, 4 * k + 2)
-        _put(out, k * POINT, ((a[0] + b[0]) * factor, (a[1] + b[1]) * factor))
+        put(out, k * POINT, ((a[0] + b[0]) * factor, (a[1] + b[1]) * factor))
 
 
 @inlined

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiapp.base.arrays import Bools, Floats
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels import screen
 from mpiapp.kernels.bank import Bank, Peaks, Search, live_windows
 from mpiapp.kernels.blocks import aligned_zeros
@@ -31,18 +31,8 @@ def correlate(
     >>> correlate(data, [[[3, 4]]], [[0]]).astype(float).round(2).tolist()
     [[0.0, 0.8, 1.0, 0.6, 0.0, 0.0]]
     """
-    samples, windows = finite_floats(data, "data", 2), finite_floats(templates, "templates", 3)
-    delays = whole_numbers(moveouts, "moveouts").astype(np.int64)
+    samples, windows, delays = _checked(data, templates, moveouts)
     (count, channels, width), n = windows.shape, samples.shape[1]
-    if channels != len(samples) or delays.shape != (count, channels) or not (channels and width):
-        raise ValueError(
-            "expected data [channel, n], templates [template, channel, m] and moveouts "
-            f"[template, channel]; found {samples.shape}, {windows.shape} and {delays.shape}"
-        )
-    if samples.dtype != np.float32:
-        # Correlation ignores each channel's scale, and float32 has a narrower range.
-        peaks = np.abs(samples).max(axis=1, keepdims=True, initial=0)
-        samples = np.ldexp(samples, -np.frexp(peaks)[1]).astype(np.float32)
     earliest, span = delays.min(axis=1), np.ptp(delays, axis=1)
     fits = span + width <= n
     bank = Bank.of(
@@ -63,6 +53,79 @@ def correlate(
         elif shift < 0:
             row[n - kept :], row[: n - kept] = row[:kept], 0
     return out
+
+
+def match(
+    data: ArrayLike,
+    templates: ArrayLike,
+    moveouts: ArrayLike,
+    threshold: float = 5.0,
+    exact: bool = False,
+    device: str = "cpu",
+) -> tuple[Ints, Ints, Floats]:
+    """Return (template, sample, value) for each peak of `correlate` above `threshold` x its RMS.
+
+    The arguments are `correlate`'s, and the RMS is that of the template's whole row. A peak is
+    above the sample before it and not below the one after. Peaks are ordered by template and
+    sample. Unless `exact`, a screen picks the samples at which the sum is computed: values are
+    still exact, but the RMS is an estimate, which also admits peaks up to about 1% too low.
+
+    >>> data = np.sin(np.arange(3000.0) ** 2)[None]
+    >>> template, sample, value = match(data, [data[:, 700:800]], [[0]], threshold=8)
+    >>> template.tolist(), sample.tolist(), value.round(3).tolist()
+    ([0], [700], [1.0])
+    """
+    samples, windows, delays = _checked(data, templates, moveouts)
+    if not 0 <= threshold < np.inf:
+        raise ValueError(f"threshold must be a finite number of at least 0, not {threshold}")
+    back_end("matched_filter", device)
+    (count, channels, width), n = windows.shape, samples.shape[1]
+    first = np.maximum(0, -delays.min(axis=1))
+    stop = np.minimum(n, n - width + 1 - delays.max(axis=1))
+    # A window of zeros keeps its slot, as it too must lie on the data. One more ends the sums at
+    # the last sample, if the others would go on.
+    slots = np.c_[
+        np.tile(np.arange(channels), (count, 1)), np.where(delays.max(axis=1) <= -width, 0, -1)
+    ]
+    delays = np.c_[delays, np.full(count, 1 - width)] + first[:, None]
+    unit = Bank.of(np.pad(windows, ((0, 0), (0, 1), (0, 0))), slots, delays).windows
+    bank = Bank(unit, slots, np.where(slots >= 0, delays, 0))
+    live = live_windows(np.ones(samples.shape, bool), width)
+    # The zeros at a row's ends lower its RMS, by a share that most templates have in common.
+    share = np.sqrt(np.maximum(0, stop - first) / max(n, 1))
+    lowered = np.floor(64 * share) / 64
+    found = [np.empty((0, 3))]
+    for factor in np.unique(lowered[share > 0]):
+        rows = np.flatnonzero((lowered == factor) & (share > 0))
+        floor = threshold * factor
+        peaks = find_peaks(samples, live, bank.take(rows), floor, channels + 1, device, exact=exact)
+        template = rows[peaks.template]
+        above = peaks.score > threshold * share[template] * peaks.rms[peaks.template]
+        value = peaks.score * np.sqrt((slots >= 0).sum(axis=1))[template]
+        found.append(np.c_[template, peaks.sample + first[template], value][above])
+    table = np.concatenate(found)
+    template, sample, value = table[np.argsort(table[:, 0], kind="stable")].T
+    value = np.minimum(value, channels).astype(np.float32)
+    return template.astype(np.int64), sample.astype(np.int64), value
+
+
+def _checked(
+    data: ArrayLike, templates: ArrayLike, moveouts: ArrayLike
+) -> tuple[Floats, Floats, Ints]:
+    """Return a user's arrays, the data as float32."""
+    samples, windows = finite_floats(data, "data", 2), finite_floats(templates, "templates", 3)
+    delays = whole_numbers(moveouts, "moveouts").astype(np.int64)
+    count, channels, width = windows.shape
+    if channels != len(samples) or delays.shape != (count, channels) or not (channels and width):
+        raise ValueError(
+            "expected data [channel, n], templates [template, channel, m] and moveouts "
+            f"[template, channel]; found {samples.shape}, {windows.shape} and {delays.shape}"
+        )
+    if samples.dtype != np.float32:
+        # Correlation ignores each channel's scale, and float32 has a narrower range.
+        peaks = np.abs(samples).max(axis=1, keepdims=True, initial=0)
+        samples = np.ldexp(samples, -np.frexp(peaks)[1]).astype(np.float32)
+    return samples, windows, delays
 
 
 def find_peaks(

@@ -14,7 +14,7 @@ from mpiapp.kernels import fft, screen_block, screen_rms, screen_scan
 from mpiapp.kernels.bank import Bank, Search
 from mpiapp.kernels.blocks import aligned_zeros
 from mpiapp.kernels.fft import POINT
-from mpiapp.kernels.screen_block import CELL, OUT_OF_RANGE, SCRATCH_ROWS, STRIP, Block
+from mpiapp.kernels.screen_block import BINS_AT_ONCE, CELL, OUT_OF_RANGE, SCRATCH_ROWS, STRIP, Block
 from mpiapp.kernels.screen_scan import CHECKS, HIGHEST_LEVEL, SCALE, SQUARES, Group, Scratch
 from mpiapp.kernels.simd import LANES
 from mpiapp.kernels.threads import thread_map, thread_ranges
@@ -38,8 +38,9 @@ class _Scan(NamedTuple):
 
 def peaks(search: Search, bank: Bank, scale: Floats | None) -> tuple[Floats, Floats, Ints]:
     """Return rows of peaks, each template's RMS, and the templates left to the exact scan."""
-    count = len(bank.windows)
-    if search.floor < LOWEST_FLOOR or (scale is None and not screen_rms.pays(search.data.shape[1])):
+    count, samples = len(bank.windows), search.data.shape[1]
+    long_enough = samples > 0 if scale is not None else screen_rms.pays(samples)
+    if search.floor < LOWEST_FLOOR or not long_enough:
         return np.empty((0, 4)), np.zeros(count), np.arange(count)
     rows, rms, highest = _scan_bank(search, bank, np.arange(count), scale)
     if (again := np.flatnonzero(np.isfinite(highest) & (highest > search.floor * rms))).size:
@@ -64,14 +65,16 @@ def overlaps(bank: Bank) -> Ints:
 def _scan_bank(search: Search, bank: Bank, chosen: Ints, scale: Floats | None) -> _Scan:
     count, found = len(bank.windows), [np.empty((0, 4))]
     rms, highest = np.zeros(count) if scale is None else scale.copy(), np.full(count, np.inf)
-    # Templates on the same channels become neighbours, and so share a group.
+    # Templates on the same channels become neighbours, and so share the cache.
     chosen = chosen[np.lexsort(bank.channels[chosen].T[::-1])]
     chosen, overlap = chosen[(bank.channels[chosen] >= 0).any(axis=1)], overlaps(bank)
     for shared in np.unique(overlap[chosen][overlap[chosen] <= _LONGEST_OVERLAP]).tolist():
         alike, length = chosen[overlap[chosen] == shared], 2048
         while length < 2 * shared:
             length *= 4
-        for batch in _batches(bank, alike, length, search.memory_bytes):
+        # As many groups as fit at full bandwidth.
+        size = LANES * max(1, search.memory_bytes // (4 * LANES * length * bank.channels.shape[1]))
+        for batch in np.split(alike, range(size, alike.size, size)):
             known = np.full(batch.size, np.nan) if scale is None else scale[batch]
             rows, rms[batch], highest[batch] = _scan(
                 search, bank.take(batch), known, length, length - shared
@@ -81,17 +84,9 @@ def _scan_bank(search: Search, bank: Bank, chosen: Ints, scale: Floats | None) -
     return _Scan(np.concatenate(found), rms, highest)
 
 
-def _batches(bank: Bank, templates: Ints, length: int, memory_bytes: int) -> list[Ints]:
-    """Cut templates into whole groups whose spectra would fit in memory at full bandwidth."""
-    firsts = np.arange(0, templates.size, LANES)
-    channels = [np.unique(bank.channels[templates[first : first + LANES]]).size for first in firsts]
-    batch = np.cumsum(channels) * (4 * LANES * length) // max(1, memory_bytes)
-    return np.split(templates, firsts[1:][np.diff(batch) > 0])
-
-
 def _scan(search: Search, bank: Bank, scale: Floats, length: int, hop: int) -> _Scan:
     """Prepare each block once, and take every group of templates through it."""
-    (count, _, width), samples = bank.windows.shape, search.data.shape[1]
+    (count, slots, width), samples = bank.windows.shape, search.data.shape[1]
     used = np.unique(bank.channels[bank.channels >= 0])
     local = bank._replace(
         channels=np.where(bank.channels >= 0, used.searchsorted(bank.channels), -1)
@@ -108,7 +103,7 @@ def _scan(search: Search, bank: Bank, scale: Floats, length: int, hop: int) -> _
     allowance = np.full(LANES, 2 / (width / 4 + 40))
 
     def make_groups(thread: int) -> list[Group]:
-        room = aligned_zeros((length // 2 + 1) * used.size * POINT)
+        room = aligned_zeros(slots, length // 2 + BINS_AT_ONCE, POINT)
         return [
             _group(search, local.take(rows), scale[rows], plan, rooms[thread], room)
             for rows in members[slice(*group_ranges[thread])]
@@ -157,7 +152,7 @@ def _scan(search: Search, bank: Bank, scale: Floats, length: int, hop: int) -> _
 
 def _scratch(screen: Floats, hop: int) -> Scratch:
     return Scratch(
-        aligned_zeros(LANES, (screen.size // POINT + 1) * POINT + LANES),
+        aligned_zeros(LANES, screen.size + BINS_AT_ONCE * POINT + LANES),
         screen,
         aligned_zeros(3, hop // CELL, LANES),
         # Peaks are at least two samples apart. Pages that stay empty cost nothing.
@@ -169,20 +164,19 @@ def _group(
     search: Search, bank: Bank, scale: Floats, plan: fft.RealPlan, scratch: Floats, room: Floats
 ) -> Group:
     """Return up to LANES templates as a group. Their whole spectra pass through `room`."""
-    (count, slots, width), bins = bank.windows.shape, plan.order.size + 1
+    (count, slots, width), nyquist = bank.windows.shape, plan.order.size
     used, earliest = bank.channels >= 0, earliest_moveouts(bank)
-    moveouts, union = bank.moveouts - earliest[:, None], np.unique(bank.channels[used])
+    moveouts = np.where(used, bank.moveouts - earliest[:, None], 0)
     windows = aligned_zeros(count, slots, -(-width // LANES) * LANES)
-    windows[..., :width] = bank.windows
-    spectra = room[: bins * union.size * POINT].reshape(union.size, bins, POINT)
-    power = np.empty((union.size, bins // STRIP, LANES), np.float32)
-    for i, channel in enumerate(union.tolist()):
-        screen_scan.lay_out(windows, bank.channels, moveouts, channel, width, scratch[0])
-        screen_block.transform(scratch, plan, 1.0, spectra[i], power[i])
+    np.multiply(bank.windows, used[..., None], out=windows[..., :width])
+    power = np.zeros((slots, nyquist // STRIP, LANES), np.float32)
+    for slot in np.flatnonzero(used.any(axis=0)).tolist():
+        screen_scan.lay_out(windows, moveouts, slot, width, scratch[0])
+        screen_block.transform(scratch, plan, 1.0, room[slot], power[slot])
     strips, kept = _bands(power.sum(axis=0, dtype=float).T[:count], search.band)
     first, stop = strips[:, 0].min() * STRIP, strips[:, 1].max() * STRIP
-    cropped = aligned_zeros(stop + (stop + 1 == bins) - first, union.size, POINT)
-    cropped[:] = spectra[:, first : first + len(cropped)].transpose(1, 0, 2)
+    cropped = aligned_zeros(stop + BINS_AT_ONCE * (stop == nyquist) - first, slots, POINT)
+    cropped[:] = room[:, first : first + len(cropped)].transpose(1, 0, 2)
     tallies = np.zeros((count, 5))
     tallies[:, SCALE] = scale
     return Group(
@@ -191,7 +185,6 @@ def _group(
         moveouts,
         earliest,
         screen_rms.needed_channels(bank, search.min_channels),
-        union,
         cropped,
         int(first),
         np.ascontiguousarray(power.transpose(2, 0, 1)[:count] / np.float32(STRIP * width)),

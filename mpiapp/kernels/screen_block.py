@@ -21,6 +21,8 @@ CELL = 16
 """Samples that share a margin. A stretch's first cell only gives the next one its neighbour."""
 STRIP = 16
 """Bins that share a power. The last strip also takes the bin at Nyquist."""
+BINS_AT_ONCE = 4
+"""A band that reaches Nyquist is padded to a multiple of this, with bins that are never used."""
 UNBROKEN, BROKEN, OUT_OF_RANGE = range(3)
 SCRATCH_ROWS = 6
 _TINY, _WEAKEST = np.float32(1e-30), np.float32(1e-20)

@@ -8,7 +8,7 @@ from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels import fft
 from mpiapp.kernels.compile import inlined, kernel
 from mpiapp.kernels.fft import POINT, Complex, RealPlan
-from mpiapp.kernels.screen_block import CELL, STRIP, UNBROKEN, Block
+from mpiapp.kernels.screen_block import BINS_AT_ONCE, CELL, STRIP, UNBROKEN, Block
 from mpiapp.kernels.screen_rms import PROBE_SAMPLES
 from mpiapp.kernels.simd import (
     LANES,
@@ -45,15 +45,11 @@ class Group(NamedTuple):
     """[member]: that window's moveout."""
     needed: Ints
     """[member]: the fewest live windows that give a score."""
-    union: Ints
-    """The channels that any member uses, in order."""
     spectra: Floats
-    """[bin, channel of the union, point] from `first_bin` on, moveouts included. A lane is a
-    member."""
+    """[bin, slot, point] from `first_bin` on, moveouts included. A lane is a member."""
     first_bin: int
     power: Floats
-    """[member, channel of the union, strip]: the variance of the channel's correlation with data
-    that lie in this strip."""
+    """[member, slot, strip]: the variance of the slot's correlation with data in this strip."""
     strips: Ints
     """[member, 2]: the first strip of the band, and the one after its last."""
     kept: Floats
@@ -72,49 +68,44 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def lay_out(
-    windows: Floats, channels: Ints, moveouts: Ints, channel: int, width: int, lanes: Floats
-) -> None:
-    """Fill `lanes` [sample, member] with the members' windows on one channel, at their moveouts."""
+def lay_out(windows: Floats, moveouts: Ints, slot: int, width: int, lanes: Floats) -> None:
+    """Fill `lanes` [sample, member] with the members' windows of one slot, at their moveouts."""
     for at in range(0, lanes.size, LANES):
         store(lanes, at, splat(0))
     for member in range(len(windows)):
-        for slot in range(channels.shape[1]):
-            for j in range(width if channels[member, slot] == channel else 0):
-                lanes[(moveouts[member, slot] + j) * LANES + member] += windows[member, slot, j]
+        for j in range(width):
+            lanes[(moveouts[member, slot] + j) * LANES + member] = windows[member, slot, j]
 
 
 @inlined
-def _add_product(sums: Complex, data: Complex, spectra: Floats, at: int) -> Complex:
-    real, imaginary = spread(spectra, at), spread(spectra, at + LANES)
-    return (
-        (sums[0] + data[0] * real) + data[1] * imaginary,
-        (sums[1] + data[0] * imaginary) - data[1] * real,
-    )
+def _add_product(sums: Complex, data: Floats, at: int, spectra: Floats, weight: int) -> Complex:
+    x, y = load(data, at), load(data, at + LANES)
+    real, imaginary = spread(spectra, weight), spread(spectra, weight + LANES)
+    return (sums[0] + x * real) + y * imaginary, (sums[1] + x * imaginary) - y * real
 
 
 @kernel
 def _sum_channels(
-    data: Floats, spectra: Floats, union: Ints, skipped: int, members: int, sums: Floats
+    data: Floats, spectra: Floats, channels: Ints, skipped: int, sums: Floats
 ) -> None:
     """Fill `sums` [member, bin x point] with the spectrum of each member's screen."""
-    row = sums.shape[1]
-    for k in range(len(spectra)):
-        for member in range(0, members, 4):
+    down, along = data.shape[1] * POINT, spectra.shape[1] * POINT
+    for k in range(0, len(spectra), BINS_AT_ONCE):
+        for member in range(len(channels)):
             a = b = c = d = (splat(0), splat(0))
-            for i in range(union.size):
-                at = ((skipped + k) * data.shape[1] + union[i]) * POINT
-                point = load(data, at), load(data, at + LANES)
-                at = (k * union.size + i) * POINT + member
-                a = _add_product(a, point, spectra, at)
-                b = _add_product(b, point, spectra, at + 1)
-                c = _add_product(c, point, spectra, at + 2)
-                d = _add_product(d, point, spectra, at + 3)
-            to = member * row + k * POINT
-            for part in (a, b, c, d):
-                store(sums, to, part[0])
-                store(sums, to + LANES, part[1])
-                to += row
+            for slot in range(channels.shape[1]):
+                if channels[member, slot] >= 0:
+                    at = (skipped + k) * down + channels[member, slot] * POINT
+                    weight = k * along + slot * POINT + member
+                    a = _add_product(a, data, at, spectra, weight)
+                    b = _add_product(b, data, at + down, spectra, weight + along)
+                    c = _add_product(c, data, at + 2 * down, spectra, weight + 2 * along)
+                    d = _add_product(d, data, at + 3 * down, spectra, weight + 3 * along)
+            to = member * sums.shape[1] + k * POINT
+            fft.put(sums, to, a)
+            fft.put(sums, to + POINT, b)
+            fft.put(sums, to + 2 * POINT, c)
+            fft.put(sums, to + 3 * POINT, d)
 
 
 @kernel
@@ -210,16 +201,16 @@ def _place_cuts(
     """
     inside = outside = splat(0)
     low, high, slots = group.strips[member, 0], group.strips[member, 1], 0
-    for i in range(group.union.size):
-        for strip in range(power.shape[1]):
-            share = load(power, (group.union[i] * power.shape[1] + strip) * LANES)
-            variance = share * splat(group.power[member, i, strip])
+    for slot in range(group.channels.shape[1]):
+        channel = group.channels[member, slot]
+        slots, own = slots + (channel >= 0), (member * group.power.shape[1] + slot) * power.shape[1]
+        for strip in range(power.shape[1] if channel >= 0 else 0):
+            share = load(power, (channel * power.shape[1] + strip) * LANES)
+            variance = share * spread(group.power, own + strip)
             if low <= strip < high:
                 inside = inside + variance
             else:
                 outside = outside + variance
-    for slot in range(group.channels.shape[1]):
-        slots += group.channels[member, slot] >= 0
     noise = maximum((inside + outside) / splat(slots), splat(scale * scale))
     per_misfit = splat(level * level) + splat(SIGMAS**2) * noise
     outside = splat(SIGMAS**2) * outside
@@ -288,7 +279,7 @@ def scan_group(
     members, count, first = len(group.windows), np.int64(0), group.first_bin
     screen, cells, hop = scratch.screen, scratch.cells, scratch.cells.shape[1] * CELL
     skipped = first - block.first_bin
-    _sum_channels(block.spectra, group.spectra, group.union, skipped, members, scratch.sums)
+    _sum_channels(block.spectra, group.spectra, group.channels, skipped, scratch.sums)
     for member in range(members):
         tally = group.tallies[member]
         if tally[CHECKS] > allowances[member]:

@@ -36,19 +36,6 @@ def outage_case(samples=9000, templates=7, channels=6):
     return data * valid, live_windows(valid, WIDTH), bank
 
 
-def plain_scores(data, live, windows, channels, moveouts, min_channels):
-    sums, counts = np.zeros((2, data.shape[1]))
-    for window, channel, moveout in zip(windows, channels, moveouts, strict=True):
-        if channel >= 0:
-            alive = live[channel, moveout:]
-            term = reference.correlate(data[[channel]], window[None, None], np.zeros((1, 1), int))
-            sums[: alive.size] += term[0, moveout:] * alive
-            counts[: alive.size] += alive
-    enough = counts >= max(1, min(min_channels, (channels >= 0).sum()))
-    scores = np.where(enough, sums / np.sqrt(np.maximum(counts, 1)), 0)
-    return scores, np.sqrt((scores**2).sum() / max(1, enough.sum()))
-
-
 def as_bytes(peaks):
     return [part.tobytes() for part in vars(peaks).values()]
 
@@ -89,13 +76,11 @@ def test_peaks_follow_outages(any_gpu, floor, min_channels):
     peaks = find_peaks(data, live, bank, floor, min_channels, "gpu")
     assert bool(peaks.sample.size) == (floor < 1e3) and (np.diff(peaks.template) >= 0).all()
     for number, template in enumerate(zip(*bank, strict=True)):
-        scores, rms = plain_scores(data, live, *template, min_channels)
-        rise, fall = np.diff(scores, prepend=0), -np.diff(scores, append=0)
-        at = np.flatnonzero((scores > floor * rms) & (rise > 0) & (fall >= 0))
+        scores, rms = reference.scores(data, live, *template, min_channels)
+        at, fraction = reference.peaks(scores, floor * rms)
         mine = peaks.template == number
         np.testing.assert_array_equal(peaks.sample[mine], at)
         np.testing.assert_allclose(peaks.score[mine], scores[at], atol=1e-5)
-        fraction = 0.5 * (rise - fall)[at] / (rise + fall)[at]
         np.testing.assert_allclose(peaks.fraction[mine], fraction, atol=1e-4)
         assert peaks.rms[number] == pytest.approx(rms, rel=1e-5)
 

@@ -20,6 +20,29 @@ def correlate(data: Floats, templates: Floats, moveouts: Ints) -> Floats:
     return out
 
 
+def scores(
+    data: Floats, live: Bools, windows: Floats, channels: Ints, moveouts: Ints, min_channels: int
+) -> tuple[Floats, float]:
+    """Return one template's score at each sample, as `find_peaks` takes it, and its RMS."""
+    sums, counts = np.zeros((2, data.shape[1]))
+    for window, channel, moveout in zip(windows, channels, moveouts, strict=True):
+        if channel >= 0:
+            alive = live[channel, moveout:]
+            term = correlate(data[[channel]], window[None, None], np.zeros((1, 1), int))
+            sums[: alive.size] += term[0, moveout:] * alive
+            counts[: alive.size] += alive
+    enough = counts >= max(1, min(min_channels, (channels >= 0).sum()))
+    line = np.where(enough, sums / np.sqrt(np.maximum(counts, 1)), 0)
+    return line, np.sqrt((line**2).sum() / max(1, enough.sum()))
+
+
+def peaks(line: Floats, level: float) -> tuple[Ints, Floats]:
+    """Return the samples of a line's local maxima above a level, and their parabolas' tops."""
+    rise, fall = np.diff(line, prepend=0), -np.diff(line, append=0)
+    at = np.flatnonzero((line > level) & (rise > 0) & (fall >= 0))
+    return at, 0.5 * (rise - fall)[at] / (rise + fall)[at]
+
+
 def beam_scan(
     moveouts: Ints,
     features: Floats,

@@ -147,4 +147,4 @@ def test_bad_arguments_are_named():
 
 
 def test_the_docstring_example():
-    assert tuple(doctest.testmod(matched_filter)) == (0, 2)
+    assert tuple(doctest.testmod(matched_filter)) == (0, 5)
