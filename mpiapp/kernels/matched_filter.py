@@ -70,7 +70,7 @@ def match(
     sample. Unless `exact`, a screen picks the samples at which the sum is computed: values are
     still exact, but the RMS is an estimate, which also admits peaks up to about 1% too low.
 
-    >>> data = np.sin(np.arange(3000.0) ** 2)[None]
+    >>> data = np.random.default_rng(0).standard_normal((1, 3000))
     >>> template, sample, value = match(data, [data[:, 700:800]], [[0]], threshold=8)
     >>> template.tolist(), sample.tolist(), value.round(3).tolist()
     ([0], [700], [1.0])
