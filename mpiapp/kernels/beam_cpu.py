@@ -6,38 +6,24 @@ Float32 addition never decreases when a term grows, and bounds and beams add the
 same order, so a bound is never below a beam that it covers: pruning changes no bit of the result.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mpiapp.base.arrays import Floats, Ints
-from mpiapp.kernels.compile import inlined, kernel
+from mpiapp.kernels.beam_chunks import Best, beam, can_win, four_beams, pack, start_of, take
+from mpiapp.kernels.beam_dense import PIECE, sum_leaves
+from mpiapp.kernels.compile import kernel
 from mpiapp.kernels.moveout_tree import STRETCH, MoveoutTree
-from mpiapp.kernels.simd import (
-    LANES,
-    Vector,
-    first_lane,
-    lane,
-    lanes_above,
-    lanes_at_least,
-    largest,
-    load,
-    maximum,
-    splat,
-    store,
-)
+from mpiapp.kernels.simd import LANES, largest, load, maximum, splat, store
 from mpiapp.kernels.threads import thread_map, thread_ranges
 
-# A bound costs about three dense beams, so past this share of the dense work pruning has lost.
-DENSE_AFTER = 0.35
+__all__ = ["Best", "improve", "leaves_above"]
 
-
-class Best(NamedTuple):
-    """The best beam so far in each tile: float32 value, int64 sample and int64 node."""
-
-    value: Floats
-    sample: Ints
-    node: Ints
+DENSE_AFTER = 0.08
+"""Bounds for each branch and chunk that cost as much as the dense scan; more, and it wins."""
+# The first branches are walked against poor bests, so this share of the budget comes in advance.
+_HEAD_START = 0.1
+# Rounding the features to bytes costs as much as the dense scan of this many branches.
+_FREE_BRANCHES = 500
 
 
 def improve(
@@ -77,7 +63,7 @@ def _fill_tables(
         for i in range(samples.size):
             row[i] = samples[i]
         row[samples.size : length + LANES] = -np.inf
-        for level in range(1, tree.widths.size):
+        for level in range(1, tree.levels[trace]):
             shift = tree.widths[level] - tree.widths[level - 1]
             for i in range(0, length, LANES):
                 later = load(tables, at + min(i + shift, length))
@@ -86,94 +72,28 @@ def _fill_tables(
             store(tables, at + length, splat(-np.inf))
 
 
-@inlined
-def _beam(tables: Floats, offsets: Ints, terms: int, branch: int, start: int) -> Vector:
-    total = splat(0)
-    for trace in range(terms):
-        total = total + load(tables, offsets[np.uintp(branch), trace] + start)
-    return total
-
-
-@inlined
-def _four_beams(
-    tables: Floats, offsets: Ints, terms: int, branch: int, a: int, b: int, c: int, d: int
-) -> tuple[Vector, Vector, Vector, Vector]:
-    first = second = third = fourth = splat(0)
-    for trace in range(terms):
-        at = offsets[np.uintp(branch), trace]
-        first, second = first + load(tables, at + a), second + load(tables, at + b)
-        third, fourth = third + load(tables, at + c), fourth + load(tables, at + d)
-    return first, second, third, fourth
-
-
-@inlined
-def _pack(start: int, tile: int, lanes: int) -> int:
-    """Describe a chunk in one integer, so that lists of them need no look-up."""
-    return start | lanes << 16 | tile << 32
-
-
-@inlined
-def _start(chunk: int) -> int:
-    return chunk & 0xFFFF
-
-
-@inlined
-def _can_win(
-    beams: Vector, chunk: int, origin: int, node: int, value: Floats, sample: Ints, nodes: Ints
-) -> bool:
-    """Return whether a lane beats its tile's best, or ties it earlier or with a lower node."""
-    tile, lanes = np.uintp(chunk >> 32), chunk >> 16 & 0xFFFF
-    above = lanes_above(beams, splat(value[tile])) & lanes
-    level = lanes_at_least(beams, splat(value[tile])) & lanes
-    if level != above and above == 0:
-        at = origin + _start(chunk) + first_lane(level)
-        return at < sample[tile] or (at == sample[tile] and node < nodes[tile])
-    return above != 0
-
-
-@inlined
-def _take(
-    beams: Vector, chunk: int, origin: int, node: int, value: Floats, sample: Ints, nodes: Ints
-) -> None:
-    """Make a leaf's best lane its tile's best, if it wins."""
-    if _can_win(beams, chunk, origin, node, value, sample, nodes):
-        tile, lanes, top = chunk >> 32, chunk >> 16 & 0xFFFF, 0
-        for i in range(1, LANES):
-            if lanes >> i & 1 and lane(beams, i) > lane(beams, top):
-                top = i
-        value[tile], sample[tile], nodes[tile] = (
-            lane(beams, top),
-            origin + _start(chunk) + top,
-            node,
-        )
-
-
 @kernel
 def _dive(tree: MoveoutTree, tables: Floats, chunks: Ints, origin: int, best: Best) -> None:
     """Give each tile a good first best: follow the higher bound down to a leaf from each chunk."""
     offsets, after, (value, sample, nodes) = tree.offsets, tree.after, best
-    for chunk in chunks:
-        branch, start, highest = 0, _start(chunk), -np.inf
-        for root in tree.roots:
-            bound = largest(_beam(tables, offsets, tree.terms[root], root, start))
-            if bound > highest:
-                branch, highest = root, bound
-        terms = tree.terms[branch]
-        while after[branch] > branch + 1:
+    bounds, branches = np.empty(chunks.size, np.float32), np.empty(chunks.size, np.int64)
+    for root in tree.roots:
+        for i in range(chunks.size):
+            bound = largest(beam(tables, offsets, tree.terms[root], root, start_of(chunks[i])))
+            if root == 0 or bound > bounds[i]:
+                bounds[i], branches[i] = bound, root
+    for i in range(chunks.size):
+        chunk, branch, bound = chunks[i], branches[i], bounds[i]
+        start, terms = start_of(chunk), tree.terms[branch]
+        while after[branch] > branch + 1 and bound >= value[chunk >> 32]:
             left, right = branch + 1, after[branch + 1]
-            left_bound = largest(_beam(tables, offsets, terms, left, start))
-            branch = (
-                right if largest(_beam(tables, offsets, terms, right, start)) > left_bound else left
-            )
-        _take(
-            _beam(tables, offsets, terms, branch, start),
-            chunk,
-            origin,
-            tree.lowest[branch],
-            value,
-            sample,
-            nodes,
-        )
+            branch, bound = left, largest(beam(tables, offsets, terms, left, start))
+            other = largest(beam(tables, offsets, terms, right, start))
+            if other > bound:
+                branch, bound = right, other
+        if after[branch] == branch + 1:
+            beams = beam(tables, offsets, terms, branch, start)
+            take(beams, chunk, origin, tree.lowest[branch], value, sample, nodes)
 
 
 @kernel
@@ -186,20 +106,22 @@ def _walk(
     root: int,
     best: Best,
     budget: float,
+    pace: float,
     reached: list[int],
     only_list: bool,
 ) -> tuple[int, float]:
     """Search a branch for the `total` chunks in lists[0] until `budget` bounds are spent.
 
-    Return where the walk stopped and the budget left. `only_list` leaves `best` as it is and
-    appends to `reached` the leaves that could beat it.
+    Each branch that is passed adds `pace` to the budget. Return where the walk stopped and the
+    budget left. `only_list` leaves `best` as it is and appends to `reached` the leaves that could
+    beat it.
     """
     offsets, after, depth, lowest = tree.offsets, tree.after, tree.depth, tree.lowest
     value, sample, nodes = best
     counts = np.empty(lists.shape[0], np.int64)
     counts[0] = total
     branch, stop, top, terms = root, after[root], depth[root], tree.terms[root]
-    while branch < stop and budget > 0:
+    while branch < stop and budget + pace * (branch - root) > 0:
         here = np.uintp(branch)
         level, below = np.uintp(depth[here] - top), np.uintp(depth[here] - top + 1)
         count, node, kept = counts[level], lowest[here], 0
@@ -212,21 +134,21 @@ def _walk(
                 lists[level, i + 2],
                 lists[level, i + 3],
             )
-            beams = _four_beams(
-                tables, offsets, terms, branch, _start(a), _start(b), _start(c), _start(d)
+            beams = four_beams(
+                tables, offsets, terms, branch, start_of(a), start_of(b), start_of(c), start_of(d)
             )
             lists[below, np.uintp(kept)] = a
-            kept += _can_win(beams[0], a, origin, node, value, sample, nodes)
+            kept += can_win(beams[0], a, origin, node, value, sample, nodes)
             lists[below, np.uintp(kept)] = b
-            kept += _can_win(beams[1], b, origin, node, value, sample, nodes)
+            kept += can_win(beams[1], b, origin, node, value, sample, nodes)
             lists[below, np.uintp(kept)] = c
-            kept += _can_win(beams[2], c, origin, node, value, sample, nodes)
+            kept += can_win(beams[2], c, origin, node, value, sample, nodes)
             lists[below, np.uintp(kept)] = d
-            kept += _can_win(beams[3], d, origin, node, value, sample, nodes)
+            kept += can_win(beams[3], d, origin, node, value, sample, nodes)
         for i in range(count & ~3, count):
             a = lists[below, np.uintp(kept)] = lists[level, np.uintp(i)]
-            kept += _can_win(
-                _beam(tables, offsets, terms, branch, _start(a)),
+            kept += can_win(
+                beam(tables, offsets, terms, branch, start_of(a)),
                 a,
                 origin,
                 node,
@@ -240,8 +162,8 @@ def _walk(
                 reached.append(branch)
             for i in range(0 if only_list else kept):
                 a = lists[below, i]
-                _take(
-                    _beam(tables, offsets, terms, branch, _start(a)),
+                take(
+                    beam(tables, offsets, terms, branch, start_of(a)),
                     a,
                     origin,
                     node,
@@ -250,35 +172,7 @@ def _walk(
                     nodes,
                 )
         branch = branch + 1 if kept else after[here]
-    return branch, budget
-
-
-@kernel
-def _dense(
-    tree: MoveoutTree, tables: Floats, chunks: Ints, origin: int, first: int, stop: int, best: Best
-) -> None:
-    """Take every leaf among the branches first:stop, a cache-sized piece of time at a time."""
-    offsets, after, (value, sample, nodes) = tree.offsets, tree.after, best
-    last = chunks.size - 1
-    for piece in range(0, chunks.size, 32):
-        for branch in range(first, stop):
-            node, terms = tree.lowest[branch], tree.terms[branch]
-            for i in range(
-                piece, min(piece + 32, chunks.size) if after[branch] == branch + 1 else 0, 4
-            ):
-                a, b, c, d = (
-                    chunks[i],
-                    chunks[min(i + 1, last)],
-                    chunks[min(i + 2, last)],
-                    chunks[min(i + 3, last)],
-                )
-                beams = _four_beams(
-                    tables, offsets, terms, branch, _start(a), _start(b), _start(c), _start(d)
-                )
-                _take(beams[0], a, origin, node, value, sample, nodes)
-                _take(beams[1], b, origin, node, value, sample, nodes)
-                _take(beams[2], c, origin, node, value, sample, nodes)
-                _take(beams[3], d, origin, node, value, sample, nodes)
+    return branch, budget + pace * (branch - root)
 
 
 @kernel
@@ -296,9 +190,9 @@ def _scan(
     tables = np.empty(features.shape[0] * tree.widths.size * tree.row_length, np.float32)
     lists = np.empty((tree.height + 2, STRETCH + 1), np.int64)
     reached = [0][:0]
-    leaves = 0
+    spans, extent = np.empty((branches.size, 2), np.int64), 0
     for root in branches:
-        leaves += (tree.after[root] - root + 1) // 2
+        extent += tree.after[root] - root
     for origin in range(begin, end, STRETCH):
         size = min(STRETCH, end - origin)
         _fill_tables(tree, features, origin, size, tables)
@@ -306,14 +200,20 @@ def _scan(
         while start < size:
             number = (origin + start) // tile
             width = min(LANES, size - start, (number + 1) * tile - origin - start)
-            lists[0, total] = _pack(start, number, (1 << width) - 1)
+            lists[0, total] = pack(start, number, (1 << width) - 1)
             start, total = start + width, total + 1
         if not only_list and dense_after > 0:
             _dive(tree, tables, lists[0, :total], origin, best)
-        budget = dense_after * leaves * total
+        # At a pace of `total` the budget never runs out.
+        pace = dense_after * (-(-size // PIECE) * PIECE // LANES)
+        pace = min(pace, total)
+        budget, left = pace * (_HEAD_START * extent + _FREE_BRANCHES), 0
         for root in branches:
             stopped, budget = _walk(
-                tree, tables, lists, total, origin, root, best, budget, reached, only_list
+                tree, tables, lists, total, origin, root, best, budget, pace, reached, only_list
             )
-            _dense(tree, tables, lists[0, :total], origin, stopped, tree.after[root], best)
+            spans[left, 0], spans[left, 1] = stopped, tree.after[root]
+            left += stopped < tree.after[root]
+        if left:
+            sum_leaves(tree, tables, origin, size, tile, spans[:left], best)
     return np.array(reached)

@@ -7,7 +7,7 @@ import numpy as np
 from mpiapp.base.arrays import Bools, Ints
 from mpiapp.kernels.compile import kernel
 
-STRETCH = 4096
+STRETCH = 2048
 """Samples scanned at a time. The tables of running maxima cover one stretch."""
 PADDING = 32
 _NODES_AT_ONCE = 1 << 16
@@ -39,6 +39,9 @@ class MoveoutTree(NamedTuple):
     height: int
     traces: int
     latest: int
+    fewest_terms: int
+    levels: Ints
+    """How many of each trace's rows some branch reads."""
 
 
 def build_tree(moveouts: Ints, used: Bools | None = None) -> MoveoutTree:
@@ -70,10 +73,14 @@ def build_tree(moveouts: Ints, used: Bools | None = None) -> MoveoutTree:
     terms, after, depth, lowest, first = (np.empty(2 * nodes, np.int32) for _ in range(5))
     groups = np.cumsum(np.bincount(group)), sizes, columns * (len(widths) * row_length)
     count = _grow(rows, members, *groups, row_of_span, offsets, terms, after, depth, lowest, first)
+    roots = np.flatnonzero(depth[:count] == 0)
+    levels = np.ones(traces, np.int64)
+    trace, level = np.divmod(offsets[roots] // row_length, len(widths))
+    np.maximum.at(levels, trace, level + 1)
     return MoveoutTree(
         offsets[:count],
         terms[:count],
-        np.flatnonzero(depth[:count] == 0),
+        roots,
         after[:count],
         depth[:count],
         lowest[:count],
@@ -84,6 +91,8 @@ def build_tree(moveouts: Ints, used: Bools | None = None) -> MoveoutTree:
         int(depth[:count].max()),
         traces,
         latest,
+        int(sizes.min()),
+        levels,
     )
 
 

@@ -13,7 +13,7 @@ from mpiapp.kernels.beam_cpu import Best
 from mpiapp.kernels.moveout_tree import build_tree, deal_branches
 from tests.kernels import reference
 
-KINDS = ("noise", "constant", "spiky", "gappy", "few values", "negative")
+KINDS = ("noise", "constant", "spiky", "gappy", "few values", "negative", "offset", "tiny")
 
 
 def make_case(seed, kind, nodes, traces, latest, length):
@@ -32,6 +32,10 @@ def make_case(seed, kind, nodes, traces, latest, length):
         features = rng.integers(0, 2, features.shape)
     elif kind == "negative":
         features -= 5
+    elif kind == "offset":
+        features += 3e6
+    elif kind == "tiny":
+        features *= 1e-42
     return moveouts, features.astype(np.float32)
 
 
@@ -98,16 +102,23 @@ def test_nearest_stations_break_ties_and_skip_the_absent():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("dense_after", [0.0, 0.02, np.inf])
-def test_pruned_dense_and_mixed_scans_agree(kind, dense_after):
-    moveouts, features = make_case(1, kind, 900, 5, 60, 2600)
-    count = 2600 - moveouts.max()
-    size = -(-count // 20)
-    best = Best(np.full(size, -np.inf, np.float32), np.arange(size) * 20, np.zeros(size, int))
-    beam_cpu.improve(
-        build_tree(moveouts), features, 20, 0, int(count), np.zeros(1, int), best, dense_after
+@pytest.mark.parametrize(
+    ("traces", "mask"), [(5, "all"), (17, "ragged"), (50, "all"), (200, "all")]
+)
+def test_pruned_dense_and_mixed_scans_agree(kind, traces, mask):
+    moveouts, features = make_case(1, kind, 900, traces, 60, 13_000 // traces + 100)
+    used = make_mask(mask, moveouts)
+    tree, expected = (
+        build_tree(moveouts, used),
+        reference.beam_scan(moveouts, features, 20, np.float32, used),
     )
-    assert_same(best, reference.beam_scan(moveouts, features, 20, np.float32))
+    count, size = features.shape[1] - tree.latest, expected[0].size
+    # From the last float under the answer, the bytes have no room to err.
+    for start in (np.full(size, -np.inf, np.float32), np.nextafter(expected[0], -np.inf)):
+        for dense_after in (0.0, 0.02, np.inf):
+            best = Best(start.copy(), np.arange(size) * 20, np.zeros(size, int))
+            beam_cpu.improve(tree, features, 20, 0, count, tree.roots, best, dense_after)
+            assert_same(best, expected)
 
 
 def test_values_match_float64():
