@@ -9,7 +9,7 @@ def provide_cache_folders() -> None:
     home = os.path.expanduser("~")  # noqa: PTH111 (Path.home raises for an unknown user)
     if Path(home).is_absolute() and os.access(home, os.W_OK):
         return
-    from mpiapp.kernels.compile import private_folder
+    from mpiapp.kernels.cache import private_folder
 
     folder = private_folder()
     os.environ.setdefault("XDG_CACHE_HOME", str(folder))

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels import fft
-from mpiapp.kernels.compile import fast_kernel, kernel
+from mpiapp.kernels.compile import fast_inner, inner, kernel
 from mpiapp.kernels.fft import POINT
 from mpiapp.kernels.simd import LANES, load, store, transpose
 
@@ -63,7 +63,7 @@ def template_spectra(
                 spectrum[k] = points[k * LANES + row]
 
 
-@fast_kernel
+@fast_inner
 def _stretches_to_lanes(samples: Floats, hop: int, line: Floats, points: Floats) -> None:
     """Lay a block out in lanes, scaled by a power of two so that no square overflows."""
     length = points.size // POINT
@@ -81,7 +81,7 @@ def _stretches_to_lanes(samples: Floats, hop: int, line: Floats, points: Floats)
             transpose(line, half * hop + j, hop, points, j * POINT + half, POINT)
 
 
-@kernel
+@inner
 def _window_energies(points: Floats, width: int, squares: Floats, energies: Floats) -> Floats:
     """Fill `energies` for every window start, and return the energy of each lane.
 
@@ -105,7 +105,7 @@ def _window_energies(points: Floats, width: int, squares: Floats, energies: Floa
     return totals
 
 
-@fast_kernel
+@fast_inner
 def _count(flags: Bools) -> int:
     total = np.int32(0)
     for i in range(flags.size):
@@ -158,7 +158,7 @@ def prepare_channel(
     fft.transform(points, scratch[1], table, order, True)
 
 
-@fast_kernel
+@fast_inner
 def direct_correlation(samples: Floats, unit_window: Floats) -> float:
     """Return the correlation of a unit-norm window with the first samples, in float64."""
     product = energy = 0.0
@@ -169,7 +169,7 @@ def direct_correlation(samples: Floats, unit_window: Floats) -> float:
     return product / np.sqrt(energy) if energy > 0 else 0.0
 
 
-@kernel
+@inner
 def lanes_to_line(sums: Floats, hop: int, reach: int, line: Floats, spare: Floats) -> None:
     """Add lanes of `hop + reach` points into `line`, each stretch `hop` after the one before."""
     rows = (hop + reach + LANES - 1) // LANES * LANES

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiapp.base.arrays import Floats, Ints
-from mpiapp.kernels.compile import inlined, kernel
+from mpiapp.kernels.compile import inlined, inner, kernel
 from mpiapp.kernels.simd import LANES, Vector, load, splat, spread, store
 
 POINT = 2 * LANES
@@ -97,7 +97,7 @@ def _pass(work: Floats, first: int, stop: int, quarter: int, table: Floats) -> N
             put(work, at + 3 * step, d)
 
 
-@kernel
+@inner
 def begin_product(spectrum: Floats, weights: Floats, work: Floats, table: Floats) -> None:
     """Do all but the last pass of the transform of `spectrum` x `weights` (one complex a point)."""
     length = weights.size // 2
@@ -130,7 +130,7 @@ def _add_scaled(sums: Floats, to: int, value: Complex, scales: Floats, at: int) 
     put(sums, to, (real + value[0] * scale[0], imaginary + value[1] * scale[1]))
 
 
-@kernel
+@inner
 def finish_into(work: Floats, table: Floats, scales: Floats, sums: Floats, delay: int) -> None:
     """Do the last pass, and add its points times `scales` to `sums`, `delay` points later."""
     quarter = work.size // POINT // 4
@@ -144,7 +144,7 @@ def finish_into(work: Floats, table: Floats, scales: Floats, sums: Floats, delay
         _add_scaled(sums, to + 3 * step, d, scales, at + 3 * step)
 
 
-@kernel
+@inner
 def transform(points: Floats, work: Floats, table: Floats, order: Ints, mirror: bool) -> None:
     """Replace points in natural order by their inverse transform in digit-reversed order.
 
@@ -191,7 +191,7 @@ def _first_butterfly(
     put(work, (place + 3) * POINT, d)
 
 
-@kernel
+@inner
 def _later_passes(work: Floats, table: Floats) -> None:
     """Do all passes but the first, each piece as soon as its quarters are done and still cached."""
     for stop in range(64, work.size // POINT + 1, 64):
@@ -231,7 +231,7 @@ def _folded(spectrum: Floats, first: int, stop: int, twists: Floats, k: int, hal
     return real, imaginary
 
 
-@kernel
+@inner
 def real_signal(spectrum: Floats, first: int, stop: int, work: Floats, plan: RealPlan) -> None:
     """Fill `work` with the unscaled signal that has only the bins `first` to `stop`."""
     half, twists = plan.order.size, plan.twists

@@ -9,7 +9,7 @@ from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels import blocks, fft
 from mpiapp.kernels.bank import Bank, Peaks
 from mpiapp.kernels.blocks import Block, aligned_zeros
-from mpiapp.kernels.compile import fast_kernel, kernel
+from mpiapp.kernels.compile import fast_inner, inner, kernel
 from mpiapp.kernels.fft import POINT
 from mpiapp.kernels.simd import LANES, lanes_above, load, splat
 from mpiapp.kernels.threads import thread_map, thread_ranges
@@ -170,7 +170,7 @@ def _scan(data: Floats, live: Bools, bank: Bank, consume: Callable[[_Task], None
         thread_map(correlate, range(len(template_ranges)))
 
 
-@kernel
+@inner
 def _sum_group(task: _Task, group: Ints) -> None:
     """Sum the channels of a group of templates, in lanes, each delayed to the latest window."""
     block, bank = task.block, task.bank
@@ -190,7 +190,7 @@ def _sum_group(task: _Task, group: Ints) -> None:
                 )
 
 
-@kernel
+@inner
 def _reach(moveouts: Ints) -> int:
     latest = 0
     for moveout in moveouts:
@@ -198,7 +198,7 @@ def _reach(moveouts: Ints) -> int:
     return latest
 
 
-@kernel
+@inner
 def _finish_line(task: _Task, member: int, template: int) -> tuple[Floats, int]:
     """Return a template's finished sums for this block in time order, and their first sample."""
     block, bank, carried, lane_sums = task.block, task.bank, task.carried, task.lane_sums
@@ -235,7 +235,7 @@ def _copy_sums(task: _Task, out: Floats) -> None:
                 target[i] = source[i]
 
 
-@fast_kernel
+@fast_inner
 def _score(
     task: _Task,
     template: int,

@@ -13,7 +13,7 @@ import numpy as np
 from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels import fft
 from mpiapp.kernels.blocks import aligned_zeros
-from mpiapp.kernels.compile import kernel
+from mpiapp.kernels.compile import inner, kernel
 from mpiapp.kernels.fft import POINT, RealPlan
 from mpiapp.kernels.simd import LANES, load, maximum, splat, store, transpose
 
@@ -107,7 +107,7 @@ def _strip_power(spectrum: Floats, power: Floats) -> None:
         store(power, strip * LANES, energy)
 
 
-@kernel
+@inner
 def _window_sums(values: Floats, first: int, step: int, width: int, sums: Floats) -> None:
     """Sum `width` rows from each row on, going by `step` from `first`, as far as there are any.
 

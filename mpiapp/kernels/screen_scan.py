@@ -6,7 +6,7 @@ import numpy as np
 
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels import fft
-from mpiapp.kernels.compile import inlined, kernel
+from mpiapp.kernels.compile import inlined, inner, kernel
 from mpiapp.kernels.fft import POINT, Complex, RealPlan
 from mpiapp.kernels.screen_block import BINS_AT_ONCE, CELL, STRIP, UNBROKEN, Block
 from mpiapp.kernels.screen_rms import PROBE_SAMPLES
@@ -84,7 +84,7 @@ def _add_product(sums: Complex, data: Floats, at: int, spectra: Floats, weight: 
     return (sums[0] + x * real) + y * imaginary, (sums[1] + x * imaginary) - y * real
 
 
-@kernel
+@inner
 def _sum_channels(
     data: Floats, spectra: Floats, channels: Ints, skipped: int, sums: Floats
 ) -> None:
@@ -108,7 +108,7 @@ def _sum_channels(
             fft.put(sums, to + 3 * POINT, d)
 
 
-@kernel
+@inner
 def _gather_cells(block: Block, channels: Ints, moveouts: Ints, needed: int, cells: Floats) -> None:
     """Fill `cells` [3, cell, lane] for one template.
 
@@ -176,7 +176,7 @@ def _scores(
     )
 
 
-@kernel
+@inner
 def _tally_squares(screen: Floats, cells: Floats, tally: Floats) -> None:
     """Add up the squares of the screen's score, which follow those of the exact one."""
     size = cells.shape[1] * LANES
@@ -190,7 +190,7 @@ def _tally_squares(screen: Floats, cells: Floats, tally: Floats) -> None:
         tally[SAMPLES] += CELL * total(scored)
 
 
-@kernel
+@inner
 def _place_cuts(
     power: Floats, group: Group, member: int, scale: float, level: float, cells: Floats
 ) -> None:
@@ -221,7 +221,7 @@ def _place_cuts(
         store(cells, at, in_band * root(load(cells, size + at)) - margin + barred)
 
 
-@kernel
+@inner
 def _check_candidates(
     block: Block,
     group: Group,

@@ -5,6 +5,7 @@ Each workflow has a module here with CONFIG (its section), `plant(scene)` and
 """
 
 import logging
+from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -14,6 +15,7 @@ import pandas as pd
 from mpiapp import pipeline
 from mpiapp.base.errors import InputError
 from mpiapp.config import load_config
+from mpiapp.kernels.ahead import compiling_aside
 from mpiapp.parallel.ranks import world
 from mpiapp.store import run_folder
 from mpiapp.store.atomic import write_text
@@ -29,8 +31,9 @@ log = logging.getLogger(__name__)
 def run_demo(folder: Path, only: list[str], overrides: list[str]) -> None:
     """Run the demo, or only some workflows of it and those that they need. Collective."""
     ranks = world()
-    path = ranks.on_root(lambda: write_inputs(folder, only))
-    pipeline.execute(ranks, ranks.on_root(lambda: load_config(path, overrides)), folder)
+    with compiling_aside() if ranks.is_root and "lfe" in (only or ["lfe"]) else nullcontext():
+        path = ranks.on_root(lambda: write_inputs(folder, only))
+        pipeline.execute(ranks, ranks.on_root(lambda: load_config(path, overrides)), folder)
     if ranks.is_root:
         print(f"\n{'Synthetic scene':<52}{'planted':<20}recovered")
         for workflow, scores in compare(open_run(folder)).items():

@@ -95,7 +95,7 @@ def test_a_few_templates_in_a_dike_intrusion(field_data, monkeypatch):
 
 @pytest.mark.validation
 @pytest.mark.parametrize(
-    ("name", "count"), [("rutford-icequakes", 256), ("ridgecrest", 700), ("iceland-dike", 1000)]
+    ("name", "count"), [("rutford-icequakes", 288), ("ridgecrest", 700), ("iceland-dike", 1000)]
 )
 def test_losses_on_real_records(field_data, monkeypatch, name, count):
     audit = losses(name, field_cases(field_data, name, count, 1), monkeypatch)
@@ -106,10 +106,12 @@ def test_losses_on_real_records(field_data, monkeypatch, name, count):
 def test_losses_in_a_day_of_lfes(monkeypatch):
     traces = [(station, component) for station in range(10) for component in range(3)]
     data = np.array([paper.events(*trace, paper.RATE_HZ) for trace in traces])
-    data += paper.band_noise(len(traces), paper.DAY_SAMPLES, seed=1)
     live = live_windows(np.ones(data.shape, bool), 80)
-    bank = cut_bank(data, live, 96, 80, 150, np.random.default_rng(1))
-    estimated = audit_screen(data, live, bank, 4.5, 6)
+    noise = paper.band_noise(len(traces), paper.DAY_SAMPLES, seed=1)
+    # As from stacks, which hold little noise.
+    bank = cut_bank(data + 0.05 * noise, live, 128, 80, 250, np.random.default_rng(1))
+    data += noise
+    estimated = audit_screen(data, live, bank, 4, 6)
     print(f"\na day of LFEs, with the RMS estimated: {estimated}")
     for audit in (estimated, losses("a day of LFEs", [(data, live, bank)], monkeypatch)):
         assert audit.peaks > 10_000 and audit.lost < audit.peaks / 10_000

@@ -84,7 +84,7 @@ def _choose_cache_folder() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):
-        from mpiapp.kernels.compile import private_folder
+        from mpiapp.kernels.cache import private_folder
 
         folder = private_folder() / "cupy"
     os.environ["CUPY_CACHE_DIR"] = str(folder)
