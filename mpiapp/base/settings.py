@@ -6,7 +6,7 @@ The docstring under a field is its entry in `mpiapp init` and in the config refe
 import os
 from datetime import UTC, date, datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -17,7 +17,9 @@ from pydantic import (
     NonNegativeFloat,
     PositiveFloat,
     PositiveInt,
+    SerializerFunctionWrapHandler,
     ValidationInfo,
+    model_serializer,
     model_validator,
 )
 
@@ -31,6 +33,18 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, use_attribute_docstrings=True, allow_inf_nan=False
     )
+
+
+class CalibratedSection(Section):
+    """A section with keys that act otherwise when set than when left alone."""
+
+    _ONLY_IF_SET: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_unset(self, handler: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave those out, or a run's stored config would fix them."""
+        unset = set(self._ONLY_IF_SET) - self.model_fields_set
+        return {key: value for key, value in handler(self).items() if key not in unset}
 
 
 def _from_config_folder(path: Path, info: ValidationInfo) -> Path:

@@ -1,6 +1,5 @@
 """Build the fault that [geodesy] describes, and its Green's functions, across ranks."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from mpiapp.earth.geometry import KM_PER_DEGREE, LocalFrame, distance_km, east_o
 from mpiapp.earth.layers import Layers
 from mpiapp.geodesy.fault import Fault, from_grid, from_planes
 from mpiapp.geodesy.settings import MAX_PATCHES, GeodesySettings
-from mpiapp.io.grids import read_grid
+from mpiapp.io.grids import read_depth_grid
 from mpiapp.store.checkpoints import digest
 from mpiapp.workflow.job import Job
 
@@ -105,13 +104,8 @@ def _grid_fault(path: Path, settings: GeodesySettings, stations: pd.DataFrame) -
         east.min() - wide,
         east.max() + wide,
     )
-    grid = read_grid(path, region)
-    known = grid.values[np.isfinite(grid.values)]
-    # Slab2 is in km and negative down; other grids have either sign, and some are in metres.
-    typical = float(np.median(known)) if known.size else 1.0
-    scale = np.sign(typical) / (1000 if abs(typical) > 800 else 1)
     fault = from_grid(
-        replace(grid, values=grid.values * scale),
+        read_depth_grid(path, region),
         latitude,
         longitude,
         settings.patch_km,

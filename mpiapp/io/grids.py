@@ -1,7 +1,7 @@
 """Geographic NetCDF grids, as GMT, GEBCO, GMRT and Slab2 write them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +55,18 @@ def read_grid(path: Path, region: Region | None = None) -> Raster:
         raise InputError(
             f"{file}: not readable as a NetCDF grid ({cause}); `gmt grdconvert` makes one"
         ) from None
+
+
+def read_depth_grid(path: Path, region: Region | None = None) -> Raster:
+    """Return a surface in km, positive down.
+
+    Slab2 is in km and negative down; other grids have either sign, and some are in metres.
+    """
+    grid = read_grid(path, region)
+    known = grid.values[np.isfinite(grid.values)]
+    typical = float(np.median(known)) if known.size else 1.0
+    scale = np.sign(typical) / (1000 if abs(typical) > 800 else 1)
+    return replace(grid, values=grid.values * scale, unit="km")
 
 
 def split_variable(path: Path) -> tuple[Path, str]:

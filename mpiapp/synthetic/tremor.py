@@ -30,6 +30,7 @@ SOUND_KM_S = 1.5
 _VP_KM_S, _VS_KM_S = float(MODEL.vp_km_s[0]), float(MODEL.vs_km_s[0])
 _IMPEDANCE = float(MODEL.density_g_cm3[0]) * 1e3 * _VS_KM_S * 1e3
 _TREMOR_BAND_HZ = (2.2, 7.0)
+_LFE_CORNER_HZ = 3.0
 _SPACING_S = 315
 _IMPOSTORS = {6: "earthquake", 15: "T phase", 23: "earthquake"}
 _MATCH_S = 60
@@ -65,21 +66,32 @@ def tremor_waves(
     rate_hz: float = RATE_HZ,
     scattered: float = 0.4,
     band_hz: tuple[float, float] = _TREMOR_BAND_HZ,
+    kappa_s: float | None = None,
+    sustained: bool = False,
 ) -> list[Arrival]:
     """Return a tremor at each station: bursts of noise, most powerful at the origin time.
 
     The share `scattered` of the energy has lost its phase, polarization and radiation pattern.
+    With `kappa_s` it has the spectrum of a swarm of LFEs, attenuated so, in place of a band.
+    A `sustained` tremor starts at the origin time, and swells and ebbs for its whole duration.
     """
-    times_s = np.arange(-2 * source.duration_s, 2 * source.duration_s, 1 / rate_hz)
+    first_s, last_s = np.multiply((0, 1) if sustained else (-2, 2), source.duration_s)
+    times_s = np.arange(first_s, last_s, 1 / rate_hz)
     bursts = gaussian_filter1d(random.standard_normal(times_s.size), 1.5 * rate_hz)
-    power = 4.0 ** -((2 * times_s / source.duration_s) ** 2) * np.exp(0.6 * bursts / bursts.std())
+    power = np.exp(0.6 * bursts / bursts.std())
+    if sustained:
+        swells = gaussian_filter1d(random.standard_normal(int(last_s) + 2), 15.0)
+        power *= np.exp(0.6 * np.interp(times_s, np.arange(swells.size), swells / swells.std()))
+    else:
+        power *= 4.0 ** -((2 * times_s / source.duration_s) ** 2)
     amplitude = np.sqrt(power * source.energy_j * rate_hz / power.sum() / (4 * np.pi * _IMPEDANCE))
-    direct = _hiss(random, 1, times_s.size, rate_hz, band_hz)
-    radiated = power * ((1 - scattered) * direct[0] ** 2 + scattered)
-    first_s = times_s[0] - times_s[gaussian_filter1d(radiated, rate_hz).argmax()]
+    direct = _hiss(random, 1, times_s.size, rate_hz, band_hz, kappa_s)
+    if not sustained:
+        radiated = power * ((1 - scattered) * direct[0] ** 2 + scattered)
+        first_s -= times_s[gaussian_filter1d(radiated, rate_hz).argmax()]
     arrivals = []
     for km, ray in zip(*_rays(source, stations), strict=True):
-        diffuse = _hiss(random, 3, times_s.size, rate_hz, band_hz)
+        diffuse = _hiss(random, 3, times_s.size, rate_hz, band_hz, kappa_s)
         # The mean square of the S radiation pattern over the sphere is 2/5.
         motion = np.sqrt((1 - scattered) / 0.4) * _shear(source, ray)[:, None] * direct
         motion += np.sqrt(scattered / 3) * diffuse
@@ -223,11 +235,18 @@ def _shear(source: Source, ray: Floats) -> Floats:
 
 
 def _hiss(
-    random: np.random.Generator, traces: int, size: int, rate_hz: float, band: tuple[float, float]
+    random: np.random.Generator,
+    traces: int,
+    size: int,
+    rate_hz: float,
+    band: tuple[float, float],
+    kappa_s: float | None = None,
 ) -> Floats:
-    """Return Gaussian noise [trace, sample] of unit variance within a band in Hz."""
+    """Return Gaussian noise [trace, sample] of unit variance within a band in Hz, or like LFEs."""
     length = scipy.fft.next_fast_len(size, real=True)
     hz = np.maximum(np.fft.rfftfreq(length, 1 / rate_hz), 1e-3)
     gain = 1 / np.sqrt((1 + (band[0] / hz) ** 16) * (1 + (hz / band[1]) ** 16))
+    if kappa_s is not None:
+        gain = hz / (1 + (hz / _LFE_CORNER_HZ) ** 2) * np.exp(-np.pi * kappa_s * hz)
     spectrum = scipy.fft.rfft(random.standard_normal((traces, length))) * gain
     return scipy.fft.irfft(spectrum, length)[:, :size] / np.sqrt(np.mean(gain**2))

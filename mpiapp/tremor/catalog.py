@@ -3,15 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Arrays, Floats
+from mpiapp.base.arrays import Arrays, Floats, Ints
 from mpiapp.base.messages import listing
 from mpiapp.base.times import DAY_NS, SECOND_NS, from_ns, iso, names_by_time, to_ns
 from mpiapp.base.verdicts import Sieve, is_kept, kept_rows
-from mpiapp.earth.geometry import wrap_longitude
 from mpiapp.earth.mechanism import slip_azimuth_deg
 from mpiapp.store.outcome import Outcome
 from mpiapp.tremor import cleaning, clusters, energy, labels
-from mpiapp.tremor.detect import MEASURES
+from mpiapp.tremor.bursts import MEASURES
 from mpiapp.tremor.spectra import bin_edges_hz
 from mpiapp.tremor.study import Study
 
@@ -20,38 +19,58 @@ _COLUMNS = (
     "tremor time latitude longitude depth_km east_error_km north_error_km depth_error_km "
     "depth_at_limit correlation pairs stations windows start end duration_s amplitude "
     "energy_rate_j_s energy_j magnitude rake_deg slip_azimuth_deg high_ratio apparent_speed_km_s "
-    "label label_reason cluster status"
+    "label label_reason cluster status error_major_km error_minor_km error_azimuth_deg "
+    "mirror_latitude mirror_longitude mirror_probability false_per_day high_snr_ratio"
 )
 _SHORTEST_FOR_NEIGHBOURS_NS = 3600 * SECOND_NS
 # Counts are never this small, and the ground is never quieter.
 _GROUND_VELOCITY_M_S = (1e-11, 1e-4)
+_FLANK_S = 45.0
 _MOST_EVENTS_WITH_PEAKS = 10_000
+# Minutes at a billion watts, or at a thousandth of one.
+_TREMOR_MAGNITUDES = (-3.5, 4.0)
 
 
-def one_row_each(study: Study, found: Arrays) -> pd.DataFrame:
-    """Return one detection for each tremor, in order of time; `row` is its place in `found`."""
-    rows = pd.DataFrame({name: found[name] for name in (*MEASURES, "high_ratio", "time_ns")})
-    times_s = (found["time_ns"] - study.network.start_ns) / SECOND_NS
+def detection_table(found: Arrays) -> pd.DataFrame:
+    """Return the days' detections; `row` is each one's place in `found`."""
+    names = (
+        *MEASURES,
+        "false_per_day",
+        "high_ratio",
+        "high_snr_ratio",
+        "time_ns",
+        "window",
+        "look",
+        "cut",
+    )
+    return pd.DataFrame({name: found[name] for name in names}).assign(row=lambda rows: rows.index)
+
+
+def one_row_each(study: Study, rows: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
+    """Return one detection for each burst, in order of time, and the one that stands for each."""
+    window, look, offset = (rows[name].to_numpy() for name in ("window", "look", "offset"))
+    times_s = (rows["time_ns"] - study.network.start_ns) / SECOND_NS
+    points_km = rows[["east_km", "north_km", "depth_km"]].to_numpy()
+    calibrated = study.settings.rules == "calibrated"
+    # What a window's edge cuts off may be the flank of a burst beyond it.
+    flank_s = _FLANK_S * (calibrated & ((offset > cleaning.NEAR_EDGE) | rows["cut"]))
     leader = cleaning.merge_windows(
-        np.c_[times_s - rows["before_s"], times_s + rows["after_s"]],
-        rows[["east_km", "north_km"]].to_numpy(),
-        found["window"],
-        found["offset"],
+        np.c_[times_s - rows["before_s"] - flank_s, times_s + rows["after_s"] + flank_s],
+        points_km[:, :2],
+        window * (look.max(initial=0) + 1) + look,
+        offset + rows["cut"].to_numpy(),
         study.settings.cleaning.merge_km,
+        study.volume.trace(points_km)[0] if calibrated else None,
     )
-    rows = rows.assign(row=rows.index, windows=np.bincount(leader, minlength=len(rows)))
+    seen = np.unique(np.stack([leader, window]), axis=1)[0]
+    rows = rows.assign(windows=np.bincount(seen, minlength=len(rows)))
     rows = rows[rows["windows"] > 0].sort_values(["time_ns", "row"], ignore_index=True)
-    latitude, longitude = study.volume.frame.to_degrees(
-        rows["east_km"].to_numpy(), rows["north_km"].to_numpy()
-    )
     time_ns, stations = rows["time_ns"].to_numpy(), study.network.stations
     rows = rows.astype({"pairs": int, "stations": int, "nearest": int})
     fault = study.settings.polarization
     return rows.assign(
         tremor=np.array(names_by_time(time_ns), object),
         time=from_ns(time_ns),
-        latitude=latitude,
-        longitude=wrap_longitude(longitude),
         start=from_ns(time_ns - np.round(rows["before_s"].to_numpy() * 1e3).astype(int) * 10**6),
         end=from_ns(time_ns + np.round(rows["after_s"].to_numpy() * 1e3).astype(int) * 10**6),
         duration_s=rows["before_s"] + rows["after_s"],
@@ -61,7 +80,7 @@ def one_row_each(study: Study, found: Arrays) -> pd.DataFrame:
         ),
         station_latitude=stations["latitude"].to_numpy()[rows["nearest"]],
         station_longitude=stations["longitude"].to_numpy()[rows["nearest"]],
-    )
+    ), leader
 
 
 def velocity_unit_m_s(study: Study, peaks: Floats, notes: list[str]) -> float:
@@ -88,6 +107,24 @@ def add_sizes(rows: pd.DataFrame, study: Study, unit_m_s: float) -> None:
     rows["magnitude"] = energy.energy_magnitude(rows["energy_j"].to_numpy())
 
 
+def size_warnings(rows: pd.DataFrame, found: Arrays, study: Study) -> list[str]:
+    """Return notes on energies that no tremor has, and on stations far louder than the rest."""
+    notes, sizes = [], rows.loc[rows["label"] == "tremor", "magnitude"].dropna()
+    if len(absurd := sizes[~sizes.between(*_TREMOR_MAGNITUDES)]):
+        notes.append(
+            f"{len(absurd):,} of {len(sizes):,} tremors have an energy magnitude that no tremor "
+            f"has, such as {absurd[absurd.abs().idxmax()]:.1f}: check the responses and the "
+            "samples' unit, and whether they are earthquakes"
+        )
+    timed = np.isfinite(found["peaks"]).any(2).sum(0)
+    if (wild := found["wild"].sum(0) > timed / 4).any():
+        notes.append(
+            f"left out of the energies: {listing(study.network.stations['id'][wild])}, over ten "
+            "times as loud as the other stations; check the responses"
+        )
+    return notes
+
+
 def add_labels(
     rows: pd.DataFrame,
     study: Study,
@@ -99,7 +136,11 @@ def add_labels(
     direct, acoustic = np.zeros((2, len(rows)), bool)
     if earthquakes is not None:
         direct, acoustic = labels.catalog_arrivals(rows, earthquakes)
-    found = labels.classify(rows, direct, acoustic, study.settings.labels)
+    settings, loss = study.settings, None
+    if settings.rules == "calibrated":
+        bands = settings.band_hz, settings.labels.high_band_hz
+        loss = labels.path_loss(rows["travel_s"].to_numpy(), *bands)
+    found = labels.classify(rows, direct, acoustic, settings.labels, loss)
     label, reason = (column.astype(object) for column in found)
     if corrections is not None:
         meant = labels.match_corrections(rows, corrections)
@@ -116,20 +157,26 @@ def add_labels(
         )
 
 
-def add_status(rows: pd.DataFrame, study: Study, outcome: Outcome) -> None:
+def add_status(rows: pd.DataFrame, study: Study, limit_km: float, outcome: Outcome) -> None:
     """Add "kept" or the first reason against each row, and count what each step leaves."""
     settings, rules = study.settings, study.settings.cleaning
     places_km = rows[["east_km", "north_km", "depth_km"]].to_numpy()
-    at_limits = study.volume.at_limits(places_km)
     error_km = np.maximum(rows["east_error_km"], rows["north_error_km"])
+    covariances = None
+    if not rules.max_error_km:
+        error_km = rows["own_error_km"].fillna(error_km)
+    if settings.rules == "calibrated" and "neighbour_km" not in rules.model_fields_set:
+        both = rows["east_north_km2"]
+        entries = [rows["east_error_km"] ** 2, both, both, rows["north_error_km"] ** 2]
+        covariances = np.nan_to_num(np.transpose(entries)).reshape(-1, 2, 2)
     excluded = cleaning.in_regions(
         rows["latitude"].to_numpy(), rows["longitude"].to_numpy(), rules.exclude
     )
     sieve = Sieve(len(rows))
     sieve.reject("labelled tremor", rows["label"] != "tremor", rows["label"])
     sieve.reject("peaking inside their window", rows["offset"] > 1, "peak outside its window")
-    sieve.reject("inside the search volume", at_limits[:, :2].any(1), "edge of the search volume")
-    sieve.reject("well located", error_km > settings.error_limit_km, "large location error")
+    sieve.reject("inside the search volume", rows["at_edge"], "edge of the search volume")
+    sieve.reject("well located", error_km > limit_km, "large location error")
     sieve.reject("outside excluded regions", excluded, "excluded region")
     if study.network.end_ns - study.network.start_ns >= _SHORTEST_FOR_NEIGHBOURS_NS:
         left = sieve.left
@@ -139,11 +186,12 @@ def add_status(rows: pd.DataFrame, study: Study, outcome: Outcome) -> None:
             rules.neighbour_km,
             rules.neighbour_days * 86_400,
             rules.neighbours,
+            None if covariances is None else covariances[left],
         )
         sieve.reject("with a neighbour", alone, "isolated", left)
     elif rules.neighbours:
         outcome.notes.append("the record is shorter than an hour, so lone tremors are kept")
-    rows["status"], rows["depth_at_limit"] = sieve.status, at_limits[:, 2]
+    rows["status"] = sieve.status
     outcome.funnel += sieve.funnel
 
 

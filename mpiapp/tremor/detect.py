@@ -1,83 +1,53 @@
 """One day's work: locate the sources of each window, and measure what their labels need."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpiapp.base.arrays import Arrays, Floats
+from mpiapp.base.arrays import Arrays, Bools, Floats
 from mpiapp.base.times import DAY_NS, SECOND_NS
 from mpiapp.io.network import Day
 from mpiapp.io.remarks import as_problems
 from mpiapp.kernels.threads import thread_map
 from mpiapp.signal.clock import Clock
-from mpiapp.signal.statistics import known_median
-from mpiapp.tremor import polarization, reading, spectra
-from mpiapp.tremor.delays import locate_by_delays
-from mpiapp.tremor.energy import find_burst, source_power
-from mpiapp.tremor.envelopes import Envelopes, clock_error_s
-from mpiapp.tremor.labels import plane_wave
-from mpiapp.tremor.likelihood import locate_by_likelihood
+from mpiapp.signal.statistics import known_mean, known_median
+from mpiapp.tremor import reading, spectra
+from mpiapp.tremor.background import Background
+from mpiapp.tremor.bursts import MEASURES, SPECTRUM_STATIONS, Detection, History
+from mpiapp.tremor.coherence import shift_apart
+from mpiapp.tremor.envelopes import clock_error_s
 from mpiapp.tremor.location import Location
-from mpiapp.tremor.pairs import correlate_window, usable_channels
+from mpiapp.tremor.pairs import normalize, usable_channels
 from mpiapp.tremor.reading import Series
 from mpiapp.tremor.study import Study
+from mpiapp.tremor.windows import Correlator, by_polarization
 
-Random = Callable[[int], np.random.Generator]
-Locator = Callable[[int], tuple[int, list[Location]]]
-"""From a window's first sample, how far it got (0 no data, 1 data, 2 triggered) and sources."""
+Random = Callable[[int | str], np.random.Generator]
 
-MEASURES = (
-    "east_km",
-    "north_km",
-    "depth_km",
-    "east_error_km",
-    "north_error_km",
-    "depth_error_km",
-    "correlation",
-    "rake_deg",
-    "pairs",
-    "stations",
-    "before_s",
-    "after_s",
-    "offset",
-    "peak_power",
-    "integral",
-    "concentration",
-    "apparent_speed_km_s",
-    "plane_misfit_ratio",
-    "nearest",
-    "travel_s",
-)
-_AXES = ("east", "north", "depth")
-_SPECTRUM_STATIONS = 3
 _SPECTRUM_REACH_S = 150
 _ONE_READ_WITHIN_S = 1200
-_PEAK_SLACK_S = 3.0
+_MOST_LOOKS = 3
+_RULING_SHARE = 0.5
+_LEAST_LEFT = 1 / 3
 
 
-@dataclass(frozen=True)
-class _Detection:
-    window: int
-    origin: int
-    """Like `window`, a sample of the envelopes' grid."""
-    measures: dict[str, float]
-    peaks: Floats
-    witnesses: list[tuple[int, float, Floats]]
-    """The nearest stations used, each with its travel time and which components."""
+@dataclass
+class _Result:
+    """What one window gives."""
 
-
-def window_samples(study: Study) -> tuple[int, int]:
-    """Return the length of a window and the step between two, in envelope samples."""
-    settings = study.settings
-    part = settings.polarization if settings.method == "polarization" else settings
-    size, step = study.clock.samples([part.window_s, part.step_s]).tolist()
-    return size, step
+    reached: int = 0
+    """0 with no data, 1 with data, 2 if it triggers."""
+    found: list[Detection] = field(default_factory=list)
+    looks: list[tuple[int, int, float, bool]] = field(default_factory=list)
+    """For each detection: window, look, coherence, and whether the edge cuts a ruling burst."""
+    arrivals_s: list[Floats] = field(default_factory=list)
+    """For each: [(as usual, from verticals), (time, error), station]."""
 
 
 def windows_of(study: Study, day: Day) -> range:
     """Return the first samples of the windows that are centred in a day and touch its data."""
-    size, step = window_samples(study)
+    size, step = study.window_samples
     midnight_ns = day.start_ns // DAY_NS * DAY_NS
     dawn, dusk, first, last = map(
         study.clock.sample_from, (midnight_ns, midnight_ns + DAY_NS, day.start_ns, day.end_ns)
@@ -91,7 +61,7 @@ def span_of(study: Study, day: Day) -> tuple[int, int]:
     windows = windows_of(study, day)
     longest_s = study.volume.node_times_s.max() + _SPECTRUM_REACH_S
     halo = int(study.clock.samples(2 * study.settings.window_s + longest_s))
-    return windows.start - halo, windows.stop - windows.start + window_samples(study)[0] + 2 * halo
+    return windows.start - halo, windows.stop - windows.start + study.window_samples[0] + 2 * halo
 
 
 def day_key(study: Study, day: Day) -> list[object]:
@@ -105,154 +75,138 @@ def day_key(study: Study, day: Day) -> list[object]:
 
 
 def detect(study: Study, day: Day, random: Random) -> Arrays:
-    """Return a day's detections as columns, with its counts of windows and its problems."""
-    series = reading.read_series(study, *span_of(study, day))
-    locate = (
-        _by_polarization(study, series.products)
-        if series.products
-        else by_correlation(study, series.envelopes, random)
-    )
-
-    def work(window: int) -> tuple[int, list[_Detection | None]]:
-        reached, sources = locate(window)
-        return reached, [_describe(study, series, window, source) for source in sources]
-
-    results = thread_map(work, windows_of(study, day))
-    found = [row for _, rows in results for row in rows if row]
+    """Return a day's detections as columns, with its thresholds, counts and problems."""
+    search = _Search(study, reading.read_series(study, *span_of(study, day)), random, day)
+    results = thread_map(search.window, windows_of(study, day))
+    found = [row for result in results for row in result.found]
+    looks = np.reshape([look for result in results for look in result.looks], (-1, 4))
+    null, stations = search.correlator.null, len(study.network.stations)
     ratios, densities = _measure_spectra(study, found)
+    arrivals_s = [times_s for result in results for times_s in result.arrivals_s]
+    thresholds = search.correlator.least_coherence, search.correlator.weak_rules.min_correlation
     return {
-        "window": np.array([row.window for row in found], np.int64),
+        "window": looks[:, 0].astype(np.int64),
+        "look": looks[:, 1].astype(np.int64),
+        "cut": looks[:, 3].astype(bool),
         "time_ns": study.clock.time_ns([row.origin for row in found]),
         **{name: np.array([row.measures[name] for row in found], float) for name in MEASURES},
-        "high_ratio": ratios,
+        "false_per_day": null.coherence.expected(looks[:, 2]) if null else looks[:, 2],
+        "high_ratio": ratios[0],
+        "high_snr_ratio": ratios[1],
         "spectra": densities,
-        "peaks": np.array([row.peaks for row in found], np.float32).reshape(
-            len(found), len(study.network.stations), 3
-        ),
-        "windows": np.array([sum(reached >= step for reached, _ in results) for step in (1, 2)]),
-        **as_problems(series.problems),
+        "peaks": np.array([row.peaks for row in found], np.float32).reshape(-1, stations, 3),
+        "wild": np.array([row.wild for row in found], bool).reshape(-1, stations),
+        "arrivals_s": np.array(arrivals_s, np.float32).reshape(-1, 2, 2, stations),
+        "profile": np.concatenate([[], *(row.profile for row in found)]).astype(np.float32),
+        "profile_first": np.array([row.first for row in found], np.int64),
+        "profile_size": np.array([row.profile.size for row in found], np.int64),
+        "windows": np.array([[sum(r.reached >= step for r in results) for step in (1, 2)]]),
+        "thresholds": np.array([thresholds if search.looks_again else (np.nan, np.nan)]),
+        **as_problems(search.series.problems),
     }
 
 
-def by_correlation(study: Study, envelopes: Envelopes, random: Random) -> Locator:
-    """Return the likelihood or the delay locator for windows of some envelopes."""
-    settings, volume, links, rules = study.settings, study.volume, study.links, study.rules
-    size = window_samples(study)[0]
+class _Search:
+    """The windows of one day, with what the day's own record says of chance and noise."""
 
-    def locate(first: int) -> tuple[int, list[Location]]:
-        values = envelopes.cut(first, size)
-        usable = usable_channels(values, settings.components == "vertical")
+    def __init__(self, study: Study, series: Series, random: Random, day: Day) -> None:
+        self.study, self.series, self.random = study, series, random
+        settings, envelopes = study.settings, series.envelopes
+        size, step = study.clock.samples([settings.window_s, settings.step_s]).tolist()
+        null, self.background = None, None
+        self.coherence: dict[int, float] = {}
+        if settings.rules == "calibrated":
+            null = shift_apart(
+                study.meter, envelopes, size, 86_400 / settings.step_s, random(day.name)
+            )
+            begin = -(-envelopes.first_sample // step) * step
+            firsts = range(begin, envelopes.first_sample + envelopes.values.shape[-1], step)
+
+            def measure(first: int) -> float:
+                values = envelopes.cut(first, size)
+                usable = usable_channels(values, study.meter.vertical)
+                return study.meter.measure(values, usable) if null and usable.any() else np.nan
+
+            self.coherence = dict(zip(firsts, thread_map(measure, firsts), strict=True))
+            quiet = [w for w in firsts if null and self.coherence[w] < null.quiet_below]
+            self.background = Background.measure(envelopes, np.array(quiet, np.int64), size)
+        self.correlator = Correlator(study, null)
+        self.polarizer = by_polarization(study, series.products) if series.products else None
+        self.looks_again = bool(null and not self.polarizer)
+
+    def window(self, first: int) -> _Result:
+        """Look at a window, and again without each burst that rules it and may hide others."""
+        study, result = self.study, _Result()
+        values = self.series.envelopes.cut(first, study.window_samples[0])
+        usable = usable_channels(values, study.meter.vertical)
         if not usable.any():
-            return 0, []
-        window = correlate_window(values, usable, envelopes.rate_hz, links, rules.min_correlation)
-        if len(window.channels) < rules.min_pairs:
-            return 1, []
-        if settings.method == "delays":
-            return 2, locate_by_delays(volume, window, rules)
-        of_pairs = settings.resample == "pairs"
-        return 2, locate_by_likelihood(
-            volume, window, rules, random(first), settings.bootstraps, of_pairs
-        )
+            return result
+        hidden, random = np.zeros(values[:, 0].shape, bool), self.random(first)
+        for look in range(_MOST_LOOKS):
+            left = np.where(hidden[:, None], np.nan, values)
+            if self.polarizer:
+                coherence, (triggered, sources) = np.nan, self.polarizer(first)
+            else:
+                coherence = (
+                    study.meter.measure(left, usable) if look else self.coherence.get(first, np.nan)
+                )
+                triggered, sources = self.correlator.locate(left, usable, coherence, random)
+            result.reached = max(result.reached, 1 + triggered)
+            envelopes = known_mean(np.where(usable[..., None], left, np.nan), 1)
+            histories = [
+                History(study, self.series, self.background, first, source, hidden)
+                for source in sources
+            ]
+            found = [(history, bursts) for history in histories if (bursts := history.detections())]
+            taken = np.zeros_like(hidden)
+            for history, bursts in found:
+                taken |= history.footprint(bursts[0], envelopes)
+            ruled = bool(found) and _share(taken, envelopes) > _RULING_SHARE
+            edges = taken[usable.any(1)][:, [0, -1]].mean(0)
+            cut = bool(ruled and self.looks_again and edges.max() > 0.5)
+            for history, bursts in found:
+                # The place is then the strongest burst's alone, or the noise is unknown.
+                chosen = bursts[:1] if ruled or not self.looks_again else bursts
+                result.found += chosen
+                result.looks += [(first, look, coherence, cut)] * len(chosen)
+                result.arrivals_s += [self._arrivals(history.source, left, random)] * len(chosen)
+            hidden = hidden | taken
+            spare = (~hidden & np.isfinite(envelopes))[usable.any(1)].mean() > _LEAST_LEFT
+            if not (ruled and spare and self.looks_again):
+                break
+        return result
 
-    return locate
-
-
-def _by_polarization(study: Study, products: Envelopes) -> Locator:
-    settings, (size, step) = study.settings.polarization, window_samples(study)
-    noise = known_median(products.values)
-    level = polarization.trigger_level(products.values[:, :3], size, study.gains is not None)
-    options = noise, study.links.site, settings.weights, study.settings.min_stations
-
-    def means(first: int, shifts: Floats) -> Floats:
-        places = first - products.first_sample + shifts[:, None, None] + np.arange(size)
-        return np.take_along_axis(products.values, places, 2).mean(2)
-
-    def locate(first: int) -> tuple[int, list[Location]]:
-        signal = means(first, np.zeros(len(noise), int))
-        if np.isnan(signal).all():
-            return 0, []
-        middle = first - products.first_sample + (size - step) // 2
-        if level[middle : middle + step].max() <= settings.trigger:
-            return 1, []
-        source = polarization.locate_by_polarization(study.radiator, signal, *options)
-        if source:
-            # Again, with each station's window moved to hold the same stretch of the source.
-            times_s = study.volume.trace(source.point_km)[0]
-            signal = means(first, study.clock.samples(times_s - source.weights.sum(1) @ times_s))
-            source = polarization.locate_by_polarization(study.radiator, signal, *options, source)
-        return 2, [source] if source else []
-
-    return locate
-
-
-def _describe(study: Study, series: Series, window: int, source: Location) -> _Detection | None:
-    settings, volume, rate_hz = study.settings, study.volume, series.envelopes.rate_hz
-    size, reach = window_samples(study)[0], int(study.clock.samples(settings.window_s))
-    times_s, distances_km = volume.trace(source.point_km)[0], volume.distances_km(source.point_km)
-    used, shares = source.weights > 0, source.weights.sum(1)
-    station = np.nonzero(used)[0]
-    lead, last = study.clock.samples([shares @ times_s, times_s.max()]).tolist()
-    first, count = window - lead - reach, size + 2 * reach
-    power = source_power(
-        series.envelopes.cut(first, count + last + 2)[used],
-        source.weights[used],
-        times_s[station] * rate_hz,
-        distances_km[station] * 1e3,
-        count,
-    )
-    burst = find_burst(power, reach, reach + size, rate_hz, settings.energy.subtract_background)
-    if burst is None:
-        return None
-    origin = first + burst.peak
-    nearest = [int(s) for s in np.argsort(distances_km, kind="stable") if shares[s]]
-    around = series.envelopes.cut(origin + lead - reach // 2, reach)
-    heard = usable_channels(around, settings.components == "vertical")
-    # One station of each mini-array, whether the locator could use it or not.
-    listeners = [s for s in np.argsort(distances_km) if heard[s].any() and study.links.site[s] == s]
-    speed_km_s, misfit_ratio = plane_wave(
-        np.array([around[s, heard[s]].mean(0) for s in listeners]).reshape(-1, reach),
-        volume.stations_km[listeners, :2],
-        times_s[listeners],
-        rate_hz,
-        settings.min_correlation,
-    )
-    slack = _PEAK_SLACK_S * rate_hz
-    span = np.arange(int(burst.start - slack), int(burst.end + slack) + 1)
-    arrivals = (
-        first - series.peaks.first_sample + study.clock.samples(times_s)[:, None, None] + span
-    )
-    peaks = np.fmax.reduce(np.take_along_axis(series.peaks.values, arrivals, 2), 2)
-    measures = {
-        **{f"{axis}_km": km for axis, km in zip(_AXES, source.point_km, strict=True)},
-        **{f"{axis}_error_km": km for axis, km in zip(_AXES, source.error_km, strict=True)},
-        "correlation": source.correlation,
-        "rake_deg": source.rake_deg,
-        "pairs": source.pairs,
-        "stations": source.stations,
-        "before_s": (burst.peak - burst.start) / rate_hz,
-        "after_s": (burst.end - burst.peak) / rate_hz,
-        "offset": abs(burst.peak - reach - size / 2) / (size / 2),
-        "peak_power": burst.peak_power,
-        "integral": burst.integral,
-        "concentration": burst.concentration,
-        "apparent_speed_km_s": speed_km_s,
-        "plane_misfit_ratio": misfit_ratio,
-        "nearest": nearest[0],
-        "travel_s": times_s[nearest[0]],
-    }
-    witnesses = [(s, times_s[s], used[s]) for s in nearest[:_SPECTRUM_STATIONS]]
-    return _Detection(window, origin, measures, peaks, witnesses)
+    def _arrivals(self, source: Location, values: Floats, random: np.random.Generator) -> Floats:
+        """Return a source's arrival times, and those that the verticals alone give for it."""
+        arrivals_s = np.full((2, 2, len(values)), np.nan)
+        if source.arrivals_s is not None:
+            arrivals_s[0] = source.arrivals_s
+        if self.study.settings.location.compare_verticals:
+            usable = usable_channels(values, vertical=True) & [True, False, False]
+            coherence = self.study.meter.measure(values, usable)
+            if others := self.correlator.locate(values, usable, coherence, random)[1]:
+                same = min(
+                    others, key=lambda s: float(np.hypot(*(s.point_km - source.point_km)[:2]))
+                )
+                arrivals_s[1] = same.arrivals_s
+        return arrivals_s
 
 
-def _measure_spectra(study: Study, found: list[_Detection]) -> tuple[Floats, Floats]:
-    """Return each detection's high-band ratio, and its displacement spectra [(event, noise), bin].
+def _share(part: Bools, envelopes: Floats) -> float:
+    """Return the share of the median station's variance that lies in a part [station, sample]."""
+    squares = normalize(envelopes) ** 2
+    return float(np.median((squares * part).sum(1)[squares.any(1)]))
 
-    The first is a median over the nearest stations, and the second a geometric mean.
+
+def _measure_spectra(study: Study, found: list[Detection]) -> tuple[Floats, Floats]:
+    """Return the two high-band ratios [2, detection], and spectra [detection, (event, noise), bin].
+
+    The ratios are medians over the nearest stations, and the spectra geometric means.
     """
     band_hz, high_hz = study.settings.band_hz, study.settings.labels.high_band_hz
     edges_hz = spectra.bin_edges_hz(band_hz, high_hz)
-    ratios = np.full((len(found), _SPECTRUM_STATIONS), np.nan)
-    densities = np.full((len(found), 2, edges_hz.size - 1, _SPECTRUM_STATIONS), np.nan)
+    ratios = np.full((2, len(found), SPECTRUM_STATIONS), np.nan)
+    densities = np.full((len(found), 2, edges_hz.size - 1, SPECTRUM_STATIONS), np.nan)
     visits: dict[int, list[tuple[int, int, int]]] = {}
     for row, detection in enumerate(found if study.settings.input == "waveforms" else ()):
         origin_ns = study.clock.time_ns(detection.origin)
@@ -279,7 +233,10 @@ def _measure_spectra(study: Study, found: list[_Detection]) -> tuple[Floats, Flo
                 if both := spectra.event_and_noise(
                     samples[components], motion.rate_hz, event_s, band_hz
                 ):
-                    ratios[row, place] = spectra.high_ratio(*both, band_hz, (high_hz[0], top_hz))
+                    ratios[:, row, place] = [
+                        ratio(*both, band_hz, (high_hz[0], top_hz))
+                        for ratio in (spectra.high_ratio, spectra.high_snr_ratio)
+                    ]
                     densities[row, ..., place] = spectra.displacement_density(
                         *both, edges_hz, top_hz
                     )

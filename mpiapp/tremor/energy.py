@@ -33,9 +33,18 @@ def source_power(
 
     Each channel of envelopes [channel, sample] is read `delays` samples later.
     """
+    return mean_power(aligned_power(envelopes, delays, count) * distances_m[:, None] ** 2, weights)
+
+
+def aligned_power(envelopes: Floats, delays: Floats, count: int) -> Floats:
+    """Return `count` squares of envelopes [channel, sample], each read `delays` samples later."""
     whole, part = np.divmod(delays[:, None], 1)
     moved = np.take_along_axis(envelopes, np.arange(count + 1) + whole.astype(int), 1) ** 2
-    power = (moved[:, :-1] * (1 - part) + moved[:, 1:] * part) * distances_m[:, None] ** 2
+    return moved[:, :-1] * (1 - part) + moved[:, 1:] * part
+
+
+def mean_power(power: Floats, weights: Floats) -> Floats:
+    """Return the weighted mean of [channel, sample]; NaN where half of the weight is missing."""
     known = ~np.isnan(power)
     present = weights @ known
     enough = present > 0.5 * weights.sum()

@@ -10,6 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.earth.geometry import LocalFrame, east_of
 from mpiapp.store.results import Run
+from mpiapp.tremor.record_figures import by_day, from_verticals
+from mpiapp.tremor.settings import LabelSettings
 from mpiapp.tremor.sheets import review_sheets
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, thinned, time_axis
 
@@ -36,6 +38,10 @@ def draw(run: Run) -> Iterator[Plate]:
     if len(kept):
         yield _errors(thinned(kept), frame)
         yield _clusters(run, frame, kept)
+        if len(run.catalogs.get("tremor_daily", ())) > 1:
+            yield by_day(run)
+        if len(run.catalogs.get("tremor_verticals", ())):
+            yield from_verticals(run, frame, kept)
     yield _signals(run, rows)
     yield from review_sheets(run)
 
@@ -166,6 +172,7 @@ def _signals(run: Run, rows: pd.DataFrame) -> Plate:
     figure, ((spectra, features), (decay, speeds)) = new_figure(2, 2, 5.6)
     hz, densities = run.arrays["tremor_spectrum_hz"], run.arrays["tremor_spectra"]
     units, rules = run.outcomes["tremor"].units, run.config["tremor"]["labels"]
+    rules = {"max_high_ratio": LabelSettings().max_high_ratio, **rules}
 
     def characteristic(chosen: Any, **style: Any) -> None:
         if np.isfinite(chosen).any():

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Bools, Floats, Ints
+from mpiapp.base.settings import Band
 from mpiapp.base.times import SECOND_NS, to_ns
 from mpiapp.earth.geometry import distance_km
+from mpiapp.signal.statistics import known_median
 from mpiapp.tremor.pairs import lagged_products, normalize
 from mpiapp.tremor.settings import LabelSettings
 
@@ -20,6 +22,16 @@ _MOST_STATIONS = 20
 _LONE_PULSE = 0.6
 # An empty high band speaks for tremor, so it takes a lonelier pulse to overrule it.
 _LONE_PULSE_IF_DULL = 0.85
+_LEAST_FALL, _DEEPEST_FALL, _MOST_RECOVERY = 30.0, 1e4, 3.0
+_PULSE_S, _SURROUNDINGS_S = 3.0, 15.0
+# The mean height of a fall in logarithms: 1/2 for an exponential, and 2/3 for a spindle.
+_MOST_FULLNESS = 0.55
+_RISE_SLACK_S, _CODA_RISES = 10.0, 2.5
+# In lasting tremor the "noise" is tremor too, which gives a ratio of 1.
+_HIGH_SNR_RATIO = 2.0
+_MOSTLY_ALONE, _ABRUPT = 0.7, 10.0
+_SWARM_S, _SWARM_EARTHQUAKES = 300.0, 2
+_Q_AT_1_HZ, _Q_EXPONENT = 273.0, 0.66
 _CORRECTION_WITHIN_S = 15
 # The first P wave, roughly: good to the minute that the comparison allows.
 _P_KM = (0, 200, 1500, 3000, 5000, 7500, 11_000, 15_000, 20_100)
@@ -52,6 +64,34 @@ def plane_wave(
     plane_s = np.median(np.abs(lags_s - spans_km @ slowness))
     point_s = np.median(np.abs(lags_s - np.diff(times_s[pairs[good]])[:, 0]))
     return float(1 / max(np.hypot(*slowness), 1e-3)), float(plane_s / max(point_s, 1e-3))
+
+
+def rise_and_coda(power: Floats, sample: int, rate_hz: float) -> tuple[float, float]:
+    """Return the seconds in which the swell around a sample climbs to its peak, and sinks back.
+
+    Both are NaN unless it stands far out and fades steadily, as an earthquake's coda does.
+    """
+    if np.isnan(power[sample]):
+        return np.nan, np.nan
+    level = max(2 * np.nanquantile(power, 0.2), power[sample] / _DEEPEST_FALL)
+    low = np.flatnonzero(~(power > level))
+    before, after = low[low < sample].max(initial=-1), low[low > sample].min(initial=power.size)
+    peak = before + 1 + int(power[before + 1 : after].argmax())
+    fall = power[peak:after]
+    steady = (fall <= _MOST_RECOVERY * np.minimum.accumulate(fall)).all()
+    if not steady or power[peak] < _LEAST_FALL * level:
+        return np.nan, np.nan
+    if np.mean(np.log(fall / level)) > _MOST_FULLNESS * np.log(fall[0] / level):
+        return np.nan, np.nan
+    return (peak - before) / rate_hz, (after - peak) / rate_hz
+
+
+def contrast(power: Floats, sample: int, rate_hz: float) -> float:
+    """Return how far a peak of power [station, ZNE, sample] stands out of its half minute."""
+    near, far = (round(seconds * rate_hz) for seconds in (_PULSE_S, _SURROUNDINGS_S))
+    around = power[..., max(sample - far, 0) : sample + far + 1]
+    peaks = np.fmax.reduce(power[..., max(sample - near, 0) : sample + near + 1], -1)
+    return float(known_median((peaks / np.maximum(known_median(around), 1e-300)).reshape(1, -1))[0])
 
 
 def catalog_arrivals(rows: pd.DataFrame, earthquakes: pd.DataFrame) -> tuple[Bools, Bools]:
@@ -87,34 +127,85 @@ def catalog_arrivals(rows: pd.DataFrame, earthquakes: pd.DataFrame) -> tuple[Boo
     return direct, acoustic
 
 
+def path_loss(travel_s: Floats, band_hz: Band, high_band_hz: Band) -> Floats:
+    """Return what a path leaves of a high-band ratio, for the Q of Farge et al. (2020)."""
+    low, high = (np.sqrt(np.prod(band)) ** (1 - _Q_EXPONENT) for band in (band_hz, high_band_hz))
+    return np.exp(-2 * np.pi * travel_s * (high - low) / _Q_AT_1_HZ)
+
+
 def classify(
-    rows: pd.DataFrame, direct: Bools, acoustic: Bools, settings: LabelSettings
+    rows: pd.DataFrame,
+    direct: Bools,
+    acoustic: Bools,
+    settings: LabelSettings,
+    loss: Floats | None = None,
 ) -> tuple[Floats, Floats]:
-    """Return each detection's label and the reason for it; the first rule that holds decides."""
+    """Return each detection's label and the reason for it; the first rule that holds decides.
+
+    Without the paths' `loss`, high frequencies count as they are, and codas not at all.
+    """
     slowest, fastest = settings.t_phase_km_s
     speed = rows["apparent_speed_km_s"]
     planar = rows["plane_misfit_ratio"] < 0.5
     bright = rows["high_ratio"] > settings.max_high_ratio
     lone = np.where(rows["high_ratio"].isna(), _LONE_PULSE, _LONE_PULSE_IF_DULL)
-    pulse = (rows["duration_s"] < settings.impulsive_s) & (rows["concentration"] > lone)
+    short = rows["duration_s"] < settings.impulsive_s
+    pulse = short & (rows["concentration"] > lone)
+    coda = suspect = np.zeros(len(rows), bool)
+    if loss is not None:
+        sharp = rows["rise_s"] < _RISE_SLACK_S + rows["travel_s"]
+        coda = sharp & (rows["coda_s"] > _CODA_RISES * rows["rise_s"])
+        if "max_high_ratio" not in settings.model_fields_set:
+            # Where the ground absorbs little, tremor has high frequencies too.
+            suspect = short & (rows["high_ratio"] > settings.max_high_ratio * loss)
+            bright = suspect & (
+                (rows["concentration"] > _MOSTLY_ALONE) | (rows["contrast"] > _ABRUPT)
+            )
+            bright |= rows["high_snr_ratio"] > _HIGH_SNR_RATIO * loss
+    sonic = planar | (rows["high_ratio"] > settings.max_high_ratio)
     rules = [
         (planar & speed.between(slowest, fastest), "T phase", "as slow as sound"),
         (direct, "earthquake", "in the catalog"),
         # The time alone would not do: a global catalog's T phases cover a tenth of the day.
-        (acoustic & (bright | planar) & ~pulse, "T phase", "due from an earthquake"),
+        (acoustic & sonic & ~pulse, "T phase", "due from an earthquake"),
         (bright, "earthquake", "high-band energy"),
         (pulse, "earthquake", "a lone short pulse"),
+        (coda, "earthquake", "a sharp onset and a coda"),
     ]
     holds, labels, reasons = zip(*rules, strict=True)
     conditions = [np.asarray(condition, bool) for condition in holds]
-    return np.select(conditions, labels, "tremor"), np.select(conditions, reasons, "")
+    label, reason = np.select(conditions, labels, "tremor"), np.select(conditions, reasons, "")
+    if loss is None:
+        return label, reason
+    quake, times_s = label == "earthquake", rows["time_ns"].to_numpy() / SECOND_NS
+    around = np.searchsorted(np.sort(times_s[quake]), [times_s - _SWARM_S, times_s + _SWARM_S])
+    swarm = np.asarray(suspect) & (around[1] - around[0] >= _SWARM_EARTHQUAKES)
+    later = [(label == "tremor") & holds for holds in (_in_swells(rows, quake), swarm)]
+    reason = np.select(later, ["in an earthquake's coda", "a pulse among earthquakes"], reason)
+    return np.where(later[0] | later[1], "earthquake", label), reason
+
+
+def _in_swells(rows: pd.DataFrame, earthquake: Bools) -> Bools:
+    """Return which detections arrive between the onset of an earthquake and the end of its coda.
+
+    Its P waves and its coda can be placed elsewhere than its S waves, as sources of their own.
+    """
+    arrivals_s = (rows["time_ns"] / SECOND_NS + rows["travel_s"]).to_numpy()
+    swells = earthquake & (rows["coda_s"] > rows["rise_s"])
+    begun, over = (
+        np.searchsorted(np.sort((arrivals_s + seconds)[swells]), arrivals_s)
+        for seconds in (-rows["rise_s"], rows["coda_s"])
+    )
+    return begun > over
 
 
 def doubt(rows: pd.DataFrame, settings: LabelSettings) -> Floats:
     """Return 1 for a detection that lies on a threshold, and less the farther it is from all."""
     shares = [
         rows["high_ratio"] / settings.max_high_ratio,
-        rows["duration_s"] / max(settings.impulsive_s, 1e-9),
+        rows["high_snr_ratio"] / _HIGH_SNR_RATIO,
+        (rows["before_s"] + rows["after_s"]) / max(settings.impulsive_s, 1e-9),
+        rows["contrast"] / _ABRUPT,
         rows["apparent_speed_km_s"] / settings.t_phase_km_s[1],
     ]
     clipped = np.clip(np.nan_to_num(np.array(shares, float)), 1e-9, None)

@@ -27,6 +27,8 @@ class Location:
     pairs: int
     stations: int
     rake_deg: float = np.nan
+    arrivals_s: Floats | None = None
+    """[(time, its error), station], where they are measured."""
 
 
 @dataclass(frozen=True)

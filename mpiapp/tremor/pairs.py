@@ -40,6 +40,11 @@ class Links:
         lags_s = np.array([np.abs(times[a] - times[b]).max() for a, b in ends], float)
         return cls(ends, lags_s + _SLACK_S, site)
 
+    def reach(self, rate_hz: float, size: int) -> Ints:
+        """Return the largest lag of each link, in samples of a window."""
+        longest = size // 2 - _SPARE_LAGS
+        return np.minimum(np.ceil(self.max_lag_s * rate_hz), longest).astype(np.int64)
+
 
 @dataclass(frozen=True)
 class Window:
@@ -106,8 +111,7 @@ def correlate_window(
     first, second = number[links.ends[:, 0]], number[links.ends[:, 1]]
     link, a, b = np.nonzero((first >= 0)[:, :, None] & (second >= 0)[:, None, :])
     channels = np.stack([first[link, a], second[link, b]], 1)
-    longest = traces.shape[-1] // 2 - _SPARE_LAGS
-    reach = np.minimum(np.ceil(links.max_lag_s[link] * rate_hz), longest).astype(np.int64)
+    reach = links.reach(rate_hz, traces.shape[-1])[link]
     curves, peaks, lags = lagged_products(traces, channels, reach)
     good = peaks > min_correlation
     return Window(

@@ -64,7 +64,7 @@ class RayTable(volume.Volume):
         flat = np.ascontiguousarray(points_km, float).reshape(-1, 3)
         out = np.empty((len(flat), len(self.stations_km), 4))
         _trace_all(self.rays, flat, out)
-        out = out.reshape(*np.shape(points_km)[:-1], -1, 4)
+        out = out.reshape(*np.shape(points_km)[:-1], *out.shape[1:])
         return out[..., 3], out[..., :3]
 
     def distances_km(self, points_km: Floats) -> Floats:

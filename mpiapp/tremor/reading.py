@@ -29,6 +29,11 @@ class Series:
     """ZZ, NN, EE and NE, for the TREP-like locator."""
     problems: set[str]
 
+    @property
+    def rate_hz(self) -> float:
+        """Of all its parts."""
+        return self.envelopes.rate_hz
+
 
 def processing(study: Study, band_hz: tuple[float, float]) -> Processing:
     """Return how the archive is read for envelopes in a band."""

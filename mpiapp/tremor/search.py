@@ -43,11 +43,19 @@ class Curves:
 
 def scan(volume: RayTable, curves: Curves, weights: Floats, favour_near: bool) -> Floats:
     """Return the weighted mean of the curves at every node; `favour_near` weights by 1 / R^2."""
+    near = volume.node_weights if favour_near else np.ones_like(volume.node_weights)
+    total, norm = sum_at_nodes(volume, curves, weights, near)
+    return (total / norm).reshape(volume.nodes_km.shape[:-1])
+
+
+def sum_at_nodes(
+    volume: RayTable, curves: Curves, weights: Floats, near: Floats
+) -> tuple[Floats, Floats]:
+    """Return the sums of the curves and of their weights, times `near` [station, node] twice."""
     # Finely sampled once, the curves need no interpolation at each node.
     lower, part = np.divmod(np.arange((curves.values.shape[1] - 1) * _FINE), _FINE)
     values = curves.values.astype(np.float32)
     fine = values[:, lower] + np.diff(values)[:, lower] * (part / _FINE).astype(np.float32)
-    near = volume.node_weights if favour_near else np.ones_like(volume.node_weights)
     total, norm = np.zeros((2, near.shape[1]), np.float32)
     _scan(
         volume.node_times_s,
@@ -60,7 +68,7 @@ def scan(volume: RayTable, curves: Curves, weights: Floats, favour_near: bool) -
         norm,
         np.empty(total.size, np.uint32),
     )
-    return (total / norm).reshape(volume.nodes_km.shape[:-1])
+    return total, norm
 
 
 def summits(volume: RayTable, values: Floats, most: int) -> Floats:

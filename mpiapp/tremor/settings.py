@@ -11,7 +11,16 @@ from pydantic import (
     model_validator,
 )
 
-from mpiapp.base.settings import Band, ConfigPath, Dip, OpenShare, Range, Section, require_depths
+from mpiapp.base.settings import (
+    Band,
+    CalibratedSection,
+    ConfigPath,
+    Dip,
+    OpenShare,
+    Range,
+    Section,
+    require_depths,
+)
 
 Corner = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-360, le=360)]]
 
@@ -54,13 +63,37 @@ class EnergySettings(Section):
     """Ground velocity of one unit of envelopes, or of waveforms that have no response."""
 
 
-class LabelSettings(Section):
+class LocationSettings(Section):
+    """What is known of the sources and the paths, beyond the velocity model."""
+
+    slab: ConfigPath | None = None
+    """A grid of the depth near which tremor lies, such as Slab2's."""
+    slab_spread_km: PositiveFloat = 5.0
+    """Standard deviation of the sources' depths about that surface."""
+    corrections: ConfigPath | None = None
+    """Table of station and delay_s, added to predicted times, such as tremor_stations.csv."""
+    learn_corrections: bool = False
+    """Fit the stations' delays to the catalog. It takes sources in many places."""
+    compare_verticals: bool = False
+    """Locate each tremor from verticals alone too (Maury et al. 2016, figure 9)."""
+
+    @property
+    def asked(self) -> bool:
+        """Whether any of this is in use."""
+        return bool(
+            self.slab or self.corrections or self.learn_corrections or self.compare_verticals
+        )
+
+
+class LabelSettings(CalibratedSection):
     """How tremor is told from earthquakes and T phases."""
+
+    _ONLY_IF_SET = ("max_high_ratio",)
 
     high_band_hz: Band = (10.0, 30.0)
     """Band in which earthquakes have energy and tremor has none; cut to what the data hold."""
     max_high_ratio: PositiveFloat = 0.1
-    """The most energy that tremor has in that band, as a share of that in tremor.band_hz."""
+    """Most energy of tremor in that band over that in tremor.band_hz. Unset: for pulses only."""
     impulsive_s: NonNegativeFloat = 10.0
     """A lone pulse shorter than this is an earthquake."""
     t_phase_km_s: Band = (1.2, 1.9)
@@ -73,15 +106,17 @@ class LabelSettings(Section):
     """How many events go on the review sheets: the most doubtful that are not yet corrected."""
 
 
-class CleaningSettings(Section):
+class CleaningSettings(CalibratedSection):
     """Which tremors are kept."""
 
+    _ONLY_IF_SET = ("neighbour_km",)
+
     max_error_km: PositiveFloat | None = None
-    """Largest standard error east or north. Default: 2 if pairs are resampled, 10 otherwise."""
+    """Largest standard error east or north. Default: from what the network resolves."""
     neighbours: NonNegativeInt = 1
     """Other tremors needed nearby. The rule is off for records shorter than an hour."""
     neighbour_km: PositiveFloat = 10.0
-    """Distance between epicentres within which tremors are neighbours."""
+    """Distance between epicentres within which tremors are neighbours. Unset: plus their errors."""
     neighbour_days: PositiveFloat = 1.0
     """Time within which tremors are neighbours."""
     merge_km: PositiveFloat = 40.0
@@ -103,9 +138,15 @@ class ClusterSettings(Section):
     """Side of the density map's cells."""
 
 
-class TremorSettings(Section):
+class TremorSettings(CalibratedSection):
     """Tremor from envelopes (Maury et al. 2016; Plata-Martinez et al. 2021)."""
 
+    _ONLY_IF_SET = ("min_correlation", "min_template_correlation", "bootstraps", "resample")
+
+    rules: Literal["calibrated", "papers"] = "calibrated"
+    """Thresholds, errors and durations from the record, or the papers' fixed ones."""
+    false_per_day: PositiveFloat = 0.1
+    """How many windows a day may trigger when the stations are shifted apart in time."""
     input: Literal["waveforms", "envelopes"] = "waveforms"
     """What data.waveforms holds."""
     method: Literal["likelihood", "delays", "polarization"] = "likelihood"
@@ -127,15 +168,15 @@ class TremorSettings(Section):
     pair_distance_km: Range = (1.0, 100.0)
     """Distances at which stations are paired. Those closer together are one mini-array."""
     min_correlation: OpenShare = 0.6
-    """Correlation that a pair of components must reach."""
+    """Correlation that a pair of components must reach. Unset: less in a coherent window."""
     min_pairs: PositiveInt | None = None
-    """Such pairs needed for a detection. Default: 16 for likelihood, 8 for delays."""
+    """Such pairs needed for a detection. The papers ask 16 for likelihood, 8 for delays."""
     min_stations: Annotated[int, Field(ge=3)] = 4
     """Stations needed for a location; a mini-array counts once."""
     min_template_correlation: OpenShare = 0.4
-    """Correlation that a component must reach with the mean envelope of the others."""
+    """Correlation that a component must reach with the others' mean. Unset: as above."""
     bootstraps: NonNegativeInt = 100
-    """Resamplings for the errors of the likelihood locator."""
+    """Resamplings. Setting this or `resample` gives the locator's own places and errors."""
     resample: Literal["stations", "pairs"] = "stations"
     """What the bootstrap draws. Pairs, as in the paper, give errors that are too small."""
     depth_km: Range | None = None
@@ -143,6 +184,7 @@ class TremorSettings(Section):
     grid_step_km: PositiveFloat | None = None
     """Spacing of the coarse search before the climb. Default: from the size of the region."""
     polarization: PolarizationSettings = PolarizationSettings()
+    location: LocationSettings = LocationSettings()
     energy: EnergySettings = EnergySettings()
     labels: LabelSettings = LabelSettings()
     cleaning: CleaningSettings = CleaningSettings()
@@ -154,6 +196,12 @@ class TremorSettings(Section):
         return self.min_pairs or (16 if self.method == "likelihood" else 8)
 
     @property
+    def relocates(self) -> bool:
+        """Whether places and errors come from arrival times, over the whole box."""
+        own_errors = self.rules == "papers" or {"bootstraps", "resample"} & self.model_fields_set
+        return self.method != "polarization" and (self.location.asked or not own_errors)
+
+    @property
     def error_limit_km(self) -> float:
         """cleaning.max_error_km, or the papers' limit for this kind of error."""
         of_pairs = self.method == "likelihood" and self.resample == "pairs"
@@ -163,6 +211,10 @@ class TremorSettings(Section):
     def _check_together(self) -> Self:
         if self.method == "polarization" and self.input == "envelopes":
             raise ValueError('method = "polarization" needs particle motion: input = "waveforms"')
+        if self.method == "polarization" and self.location.asked:
+            raise ValueError('location works on arrival times, which method = "polarization" lacks')
+        if self.location.compare_verticals and self.components == "vertical":
+            raise ValueError('location.compare_verticals needs components = "horizontal"')
         if self.input == "waveforms" and self.envelope_rate_hz < 4 * self.low_pass_hz:
             raise ValueError("envelope_rate_hz must be at least 4 times low_pass_hz")
         for prefix, part in (("", self), ("polarization.", self.polarization)):

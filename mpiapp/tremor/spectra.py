@@ -57,6 +57,16 @@ def high_ratio(
     return float(max(high_event - _NOISE_MARGIN * high_noise, 0) / (event - noise))
 
 
+def high_snr_ratio(
+    hz: Floats, power: Floats, band_hz: tuple[float, float], high_band_hz: tuple[float, float]
+) -> float:
+    """Return `high_ratio` over the same ratio in the noise, which the site has coloured too."""
+    if np.isnan(ratio := high_ratio(hz, power, band_hz, high_band_hz)):
+        return np.nan
+    noise, high_noise = (band_power(hz, power[1], np.array(b))[0] for b in (band_hz, high_band_hz))
+    return float(ratio * noise / max(high_noise, 1e-300))
+
+
 def band_power(hz: Floats, power: Floats, edges_hz: Floats) -> Floats:
     """Return the integrals of spectra [..., frequency] between each two edges."""
     step_hz = hz[1]

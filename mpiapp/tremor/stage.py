@@ -9,8 +9,8 @@ from mpiapp.base.arrays import Arrays, join_rows
 from mpiapp.base.messages import as_warnings
 from mpiapp.io.remarks import reading_notes
 from mpiapp.store.outcome import Outcome
-from mpiapp.tremor import catalog, detect, review
-from mpiapp.tremor.inputs import label_tables, open_study
+from mpiapp.tremor import catalog, detect, extents, places, review
+from mpiapp.tremor.inputs import LabelTables, label_tables, open_study
 from mpiapp.tremor.settings import TremorSettings
 from mpiapp.tremor.study import Study
 from mpiapp.workflow.job import Job
@@ -19,7 +19,7 @@ from mpiapp.workflow.job import Job
 def run(job: Job, settings: TremorSettings) -> Outcome:
     """Detect, locate, label and clean. Collective."""
     study = open_study(job, settings)
-    earthquakes, corrections = job.ranks.on_root(lambda: label_tables(job.earlier, settings))
+    tables = job.ranks.on_root(lambda: label_tables(job.earlier, settings))
     days = job.work.map(
         "tremor/days",
         study.network.days(),
@@ -27,11 +27,8 @@ def run(job: Job, settings: TremorSettings) -> Outcome:
         key=lambda day: [detect.day_key(study, day), job.seed],
     )
     outcome = Outcome(notes=_shortfalls(study))
-    excerpts: list[review.Excerpt] = []
-    if job.ranks.is_root:
-        rows = _make_catalog(job, study, days, earthquakes, corrections, outcome)
-        excerpts = review.choose(rows, study)
-    excerpts = job.ranks.broadcast(excerpts)
+    rows = _make_catalog(job, study, days, tables, outcome)
+    excerpts = job.ranks.on_root(lambda: review.choose(rows, study))
     parts = job.work.map(
         "tremor/review",
         excerpts,
@@ -78,7 +75,13 @@ def _shortfalls(study: Study) -> list[str]:
     pairs = (
         len(links.ends) if settings.components == "vertical" else channels[links.ends].prod(1).sum()
     )
-    if pairs < settings.pairs_needed:
+    fixed = settings.rules == "papers" or settings.min_pairs
+    if len(links.ends) < settings.min_stations:
+        return [
+            f"nothing can be located: only {len(links.ends)} pairs of stations lie within "
+            "tremor.pair_distance_km"
+        ]
+    if fixed and pairs < settings.pairs_needed:
         return [
             f"nothing can be located: {pairs} pairs of components lie within "
             f"tremor.pair_distance_km, and tremor.min_pairs asks for {settings.pairs_needed}"
@@ -87,27 +90,35 @@ def _shortfalls(study: Study) -> list[str]:
 
 
 def _make_catalog(
-    job: Job,
-    study: Study,
-    days: list[Arrays],
-    earthquakes: pd.DataFrame | None,
-    corrections: pd.DataFrame | None,
-    outcome: Outcome,
+    job: Job, study: Study, days: list[Arrays], tables: LabelTables, outcome: Outcome
 ) -> pd.DataFrame:
+    """Return the rows, on the root. Collective, because all ranks share the relocation."""
     found = join_rows(days)
+    placed = places.relocate(job.work, study, found)
+    if not job.ranks.is_root:
+        return pd.DataFrame()
+    detections = catalog.detection_table(found)
+    places.add_places(detections, study, placed)
+    rows, leader = catalog.one_row_each(study, detections)
+    rows = job.subject.within_study(rows)
     outcome.notes += reading_notes(days)
-    rows = job.subject.within_study(catalog.one_row_each(study, found))
-    with_data, triggered = found["windows"].reshape(-1, 2).sum(0).tolist()
+    with_data, triggered = found["windows"].sum(0).tolist()
     outcome.funnel += [
         ("windows with data", with_data),
         ("windows that trigger", triggered),
         ("sources located", found["window"].size),
         ("after merging windows", len(rows)),
     ]
+    catalog.add_labels(rows, study, *tables, outcome.notes)
+    limit_km = places.error_limit_km(study, placed)
+    catalog.add_status(rows, study, limit_km, outcome)
+    if study.settings.rules == "calibrated":
+        extents.cover(rows, found, leader, study)
     unit_m_s = catalog.velocity_unit_m_s(study, found["peaks"], outcome.notes)
     catalog.add_sizes(rows, study, unit_m_s)
-    catalog.add_labels(rows, study, earthquakes, corrections, outcome.notes)
-    catalog.add_status(rows, study, outcome)
+    outcome.notes += catalog.size_warnings(rows, found, study)
     catalog.add_clusters(rows, study, job.random("tremor clusters"), outcome)
     catalog.store(rows, found, study, unit_m_s, outcome)
+    places.store(rows, study, placed, limit_km, outcome)
+    extents.store_days(rows, found, study, np.isfinite(unit_m_s), outcome)
     return rows

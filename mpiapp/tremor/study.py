@@ -10,6 +10,8 @@ from mpiapp.earth.velocity import VelocityModel
 from mpiapp.io.network import Network
 from mpiapp.signal.clock import Clock
 from mpiapp.store.checkpoints import digest
+from mpiapp.tremor.coherence import Meter
+from mpiapp.tremor.depths import Slab
 from mpiapp.tremor.location import Rules
 from mpiapp.tremor.pairs import Links
 from mpiapp.tremor.polarization import Radiator
@@ -24,6 +26,7 @@ _NOT_IN_A_DAY = {
     "polarization": {"site_gains"},
     "energy": {"density_kg_m3", "vs_km_s", "components", "m_s_per_unit"},
     "labels": True,
+    "location": True,
 }
 
 
@@ -38,11 +41,28 @@ class Study:
     drifts: list[Floats]
     """For each station, rows of (start_ns, end_ns, drift_s)."""
     gains: Floats | None
+    delays_s: Floats
+    """The station corrections that the user gives."""
+    slab: Slab | None
 
     @property
     def clock(self) -> Clock:
         """The time grid of the envelopes."""
         return Clock(self.settings.envelope_rate_hz)
+
+    @property
+    def window_samples(self) -> tuple[int, int]:
+        """The length of a window and the step between two, in envelope samples."""
+        settings = self.settings
+        part = settings.polarization if settings.method == "polarization" else settings
+        size, step = self.clock.samples([part.window_s, part.step_s]).tolist()
+        return size, step
+
+    @cached_property
+    def meter(self) -> Meter:
+        """What measures the coherence of windows."""
+        vertical = self.settings.components == "vertical"
+        return Meter(self.volume, self.links, self.settings.envelope_rate_hz, vertical)
 
     @cached_property
     def links(self) -> Links:
@@ -67,5 +87,5 @@ class Study:
     def key(self) -> str:
         """All that a day's detections depend on, its waveforms and the seed aside."""
         settings = self.settings.model_dump(exclude=_NOT_IN_A_DAY)  # type: ignore[arg-type]
-        high_band_hz = self.settings.labels.high_band_hz
-        return digest(settings, high_band_hz, self.model, self.volume, self.drifts, self.gains)
+        more = self.settings.labels.high_band_hz, self.settings.relocates
+        return digest(settings, more, self.model, self.volume, self.drifts, self.gains)

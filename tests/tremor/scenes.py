@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import obspy
 import pandas as pd
+import pytest
 
 from mpiapp import load_config
 from mpiapp.base.times import SECOND_NS, to_ns
@@ -125,4 +126,10 @@ def outcome_of(path, *overrides, folder=None):
 
 
 def tremors_of(path, *overrides):
-    return outcome_of(path, *overrides).catalogs["tremors"]
+    """Return the catalog. Runs of one config share their checkpoints."""
+    return outcome_of(path, *overrides, folder=path.parent / "run").catalogs["tremors"]
+
+
+def long(*values):
+    """Return a case that `make validate` runs."""
+    return pytest.param(*values, marks=pytest.mark.validation)

@@ -1,13 +1,15 @@
 """Real tremor. `pytest -s` prints the figures of docs/tremor.md."""
 
+import numpy as np
 import pytest
 
 import mpiapp
 from mpiapp.earth.geometry import distance_km
 from tests.launch import field_config, run_stage
+from tests.tremor.scenes import long
 
 CASCADIA, SUMMIT = (48.0, -122.98), (19.406, -155.282)
-both_locators = pytest.mark.parametrize("method", ["likelihood", "delays"])
+both_locators = pytest.mark.parametrize("method", ["likelihood", long("delays")])
 
 
 @pytest.fixture
@@ -41,6 +43,32 @@ def test_cascadia_burst_by_burst(tremors, method):
     print(f"\nCascadia, {method}: the median place {middle_km:.1f} km; each {each}")
     assert len(kept) >= 3
     assert middle_km <= 10
+
+
+@both_locators
+def test_an_hour_of_cascadia_tremor(tremors, field_data, method):
+    stem = field_data / "cascadia-tremor" / "cascadia_hour"
+    hour = f"data.waveforms={stem}_envelope.mseed", f"data.stations={stem}_stations.xml"
+    rows = tremors("cascadia-tremor", method, *hour)
+    kept = rows[rows["status"] == "kept"]
+    minutes, km = kept["duration_s"].sum() / 60, np.median(off_km((47.98, -123.03), kept))
+    print(f"\nCascadia's hour, {method}: {len(kept)} rows, {minutes:.1f} minutes, {km:.1f} km off")
+    assert (kept["start"].to_numpy()[1:] >= kept["end"].to_numpy()[:-1]).all()
+    assert minutes >= 20
+    assert km <= 12
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("part", ["quiet", "aftershocks"])
+def test_ridgecrest_holds_no_tremor(tremors, field_data, part):
+    rows = tremors("ridgecrest", "likelihood", f"data.waveforms={field_data}/ridgecrest/{part}")
+    print(f"\nRidgecrest, {part}: {rows['status'].value_counts().to_dict()}")
+    assert (rows["label"] == "earthquake").sum() >= 3
+    assert not (rows["status"] == "kept").any()
+
+
+def test_byron_is_an_earthquake(tremors):
+    assert set(tremors("byron", "likelihood")["label"]) == {"earthquake"}
 
 
 @both_locators

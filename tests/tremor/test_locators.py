@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 from mpiapp.synthetic.tremor import tremor_waves
+from mpiapp.tremor.arrivals import time_arrivals
 from mpiapp.tremor.delays import locate_by_delays
 from mpiapp.tremor.likelihood import locate_by_likelihood
+from mpiapp.tremor.posterior import Posterior
+from mpiapp.tremor.timing import Timing
 from tests.tremor.scenes import RULES, Ground, Locating, rings, source_at, stations_at
 
 TRIALS = 60
@@ -25,6 +28,7 @@ def trials(request):
     """For each locator, misses and stated errors [trial, axis], where each path is a little off."""
     stations, random = rings(), np.random.default_rng(1)
     network, results = Locating(stations), {name: [] for name in LOCATORS}
+    truths_km, arrivals_s = [], []
 
     def waves(*arguments):
         return [(random.normal(delay, request.param), m) for delay, m in tremor_waves(*arguments)]
@@ -37,10 +41,18 @@ def trials(request):
         for name, locate in LOCATORS.items():
             (found,) = locate(network.volume, window, random)
             results[name].append([found.point_km - network.point_km(source), found.error_km])
+        truths_km.append(network.point_km(source))
+        every, times_s = np.ones(len(stations), bool), network.volume.trace(found.point_km)[0]
+        arrivals_s.append(time_arrivals(window, times_s, every, every, 0.3))
+    starts_km = np.array(results["likelihood"])[:, 0] + truths_km
+    timing = Timing.fit(network.volume, starts_km, np.array(arrivals_s), np.zeros(12), False)
+    fields = np.array([*map(Posterior(network.volume, timing).locate, arrivals_s)])
+    results["arrivals"] = np.stack([fields[:, :3] - truths_km, fields[:, 3:6]], 1)
     return {name: np.swapaxes(rows, 0, 1) for name, rows in results.items()}
 
 
-@pytest.mark.parametrize("name", ["likelihood", "delays"])
+@pytest.mark.validation
+@pytest.mark.parametrize("name", ["likelihood", "delays", "arrivals"])
 def test_epicentres_are_close_and_errors_cover_the_truth(trials, name):
     misses_km, errors_km = trials[name]
     median_km = np.median(np.hypot(*misses_km[:, :2].T))
@@ -51,6 +63,7 @@ def test_epicentres_are_close_and_errors_cover_the_truth(trials, name):
     assert twice >= 0.86
 
 
+@pytest.mark.validation
 def test_resampling_pairs_understates_errors(trials):
     misses_km, errors_km = trials["pairs"]
     once = np.mean(np.abs(misses_km) < errors_km)

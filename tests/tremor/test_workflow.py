@@ -17,6 +17,7 @@ from tests.launch import catalog_bytes, cli
 from tests.tremor.scenes import (
     MIDNIGHT_NS,
     Ground,
+    long,
     miss_km,
     outcome_of,
     rings,
@@ -62,24 +63,38 @@ def assert_planted(ground, rows, within_km=2.5):
         assert miss_km(row, source) < within_km
 
 
-@pytest.mark.parametrize("method", ["likelihood", "delays"])
-def test_each_tremor_has_one_row_with_its_size(night, config, method):
+@pytest.mark.parametrize(
+    ("method", "rules"),
+    [
+        ("likelihood", "calibrated"),
+        ("delays", "papers"),
+        long("delays", "calibrated"),
+        long("likelihood", "papers"),
+    ],
+)
+def test_each_tremor_has_one_row_with_its_size(night, config, method, rules):
     medium = "tremor.energy={components = 3, vs_km_s = 3.55, density_kg_m3 = 2800}"
-    outcome = outcome_of(config, f"tremor.method={method}", medium)
+    outcome = outcome_of(config, f"tremor.method={method}", f"tremor.rules={rules}", medium)
     rows = outcome.catalogs["tremors"]
     assert_planted(night, rows)
     assert rows["status"].tolist() == ["kept", "kept", "kept", "isolated"]
     assert rows["windows"].min() >= 2
     assert rows["magnitude"].to_numpy() == pytest.approx(1, abs=0.25)
     assert rows["duration_s"].between(8, 45).all()
+    days = outcome.catalogs["tremor_daily"]
+    assert 3600 * days["tremor_hours"].sum() == pytest.approx(rows["duration_s"][:3].sum(), 1e-3)
+    assert days["energy_j"].sum() == pytest.approx(rows["energy_j"][:3].sum())
+    before_midnight_s = rows["duration_s"][0] + 1800 - night.seconds(rows["start"])[1]
+    assert 3600 * days["tremor_hours"][0] == pytest.approx(before_midnight_s, 1e-3)
     assert outcome.catalogs["tremor_clusters"]["tremors"].tolist() == [3]
     peaks = outcome.tables["tremor_peaks"]
     assert peaks["distance_km"].corr(peaks["peak_velocity"]) < -0.5
 
 
-@pytest.mark.parametrize("scale", [1e-12, 1e9])
+@pytest.mark.parametrize("scale", [1e-12, long(1e9)])
 def test_the_unit_changes_no_location(night, night_envelopes, envelope_config, tmp_path, scale):
-    outcome = outcome_of(night.write(tmp_path, night_envelopes * scale, 1.0), ENVELOPES)
+    path = night.write(tmp_path, night_envelopes * scale, 1.0)
+    outcome = outcome_of(path, ENVELOPES, folder=tmp_path / "run")
     rows, usual = outcome.catalogs["tremors"], tremors_of(envelope_config, ENVELOPES)
     columns = ["time", "latitude", "longitude", "duration_s", "status"]
     pd.testing.assert_frame_equal(rows[columns], usual[columns], rtol=1e-4)
@@ -91,7 +106,7 @@ def test_the_unit_changes_no_location(night, night_envelopes, envelope_config, t
     assert given["magnitude"].to_numpy() == pytest.approx(usual["magnitude"], abs=1e-3)
 
 
-@pytest.mark.parametrize("fill", [np.nan, 0.0, 1e-4])
+@pytest.mark.parametrize("fill", [long(np.nan), 0.0, long(1e-4)])
 def test_gaps_an_offset_and_verticals_alone(night, tmp_path, fill):
     samples = night.m_s + 1e-4
     samples[..., 900 * 20 : 1200 * 20] = fill
@@ -122,8 +137,28 @@ def test_clock_drift_is_taken_out(night, night_envelopes, tmp_path):
         lines.append(f"XX.S{station:02d},2005-03-10,2005-03-30,{2 * late_s}")
     path = night.write(tmp_path, values, 1.0)
     (tmp_path / "drift.csv").write_text("\n".join(lines))
-    assert miss_km(tremors_of(path, ENVELOPES)[:3], HOME).min() > 4
+    assert miss_km(tremors_of(path, ENVELOPES, "tremor.rules=papers")[:3], HOME).min() > 4
     assert_planted(night, tremors_of(path, ENVELOPES, "tremor.clock_drift=drift.csv"))
+
+
+def test_wrong_gains_are_named_and_so_is_an_absurd_magnitude(
+    night, night_envelopes, envelope_config, tmp_path
+):
+    gains = np.where(np.arange(8) == 3, 1e4, 1.0)[:, None, None]
+    path = night.write(tmp_path, night_envelopes * gains, 1.0)
+    outcome = outcome_of(path, ENVELOPES, "tremor.energy.m_s_per_unit=1000")
+    usual = tremors_of(envelope_config, ENVELOPES)["magnitude"].to_numpy()
+    assert outcome.catalogs["tremors"]["magnitude"].to_numpy() == pytest.approx(usual + 4, abs=0.1)
+    assert any("no tremor has" in note for note in outcome.notes)
+    assert any("left out of the energies: XX.S03.," in note for note in outcome.notes)
+
+
+def test_a_stored_config_fixes_only_what_the_user_did(envelope_config):
+    config = mpiapp.load_config(envelope_config, ["tremor.cleaning.neighbour_km=10"])
+    again = mpiapp.Config.model_validate(config.resolved()).tremor
+    assert again.relocates and "neighbour_km" in again.cleaning.model_fields_set
+    assert "min_correlation" not in again.model_fields_set
+    assert "max_high_ratio" not in again.labels.model_fields_set
 
 
 def test_regions_and_corrected_labels(envelope_config, tmp_path):
@@ -165,8 +200,9 @@ def test_days_are_redone_only_when_what_they_rest_on_changes(
         ("seed=0", 2),
         ("tremor.cleaning.neighbour_km=50", 0),
         ("tremor.labels.max_high_ratio=0.2", 0),
+        ("tremor.location.learn_corrections=true", 0),
         ("seed=1", 2),
-        ("tremor.min_correlation=0.7", 2),
+        ("tremor.min_correlation=0.6", 2),
     ):
         done.clear()
         outcome_of(envelope_config, ENVELOPES, change, folder=tmp_path)
@@ -174,15 +210,22 @@ def test_days_are_redone_only_when_what_they_rest_on_changes(
 
 
 def test_the_same_catalog_on_three_ranks_and_two_threads(config, tmp_path):
-    run = mpiapp.run(mpiapp.load_config(config, ["parallel.threads=2"]), tmp_path / "one")
+    verticals = "tremor.location.compare_verticals=true"
+    run = mpiapp.run(
+        mpiapp.load_config(config, ["parallel.threads=2", verticals]), tmp_path / "one"
+    )
+    assert miss_km(run.catalogs["tremor_verticals"], HOME).max() < 3
+    assert len(run.catalogs["tremor_verticals"]) == 3
     assert len(run.catalogs["tremors"]) == len(PLANTED)
     drawn = {path.stem for path in (tmp_path / "one" / "figures").glob("tremor_*.png")}
     assert {"tremor_locations", "tremor_clusters", "tremor_signals", "tremor_review_001"} <= drawn
-    result = cli("run", config, "--out", tmp_path / "three", ranks=3)
+    assert {"tremor_daily", "tremor_verticals"} <= drawn
+    result = cli("run", config, "--set", verticals, "--out", tmp_path / "three", ranks=3)
     assert result.returncode == 0, result.stderr
     assert catalog_bytes(tmp_path / "three") == catalog_bytes(tmp_path / "one")
 
 
+@pytest.mark.validation
 def test_a_day_of_noise_keeps_nothing(tmp_path):
     random = np.random.default_rng(5)
     ground = Ground(rings(inner=2, outer=5), 86_400, random, start_ns=MIDNIGHT_NS)
@@ -193,9 +236,9 @@ def test_a_day_of_noise_keeps_nothing(tmp_path):
             trace[:, first : first + size] *= 1 + random.uniform(2, 10) * np.hanning(size)
     ground.m_s *= 2 - np.cos(np.linspace(0, 2 * np.pi, ground.m_s.shape[-1], dtype="f4"))
     path = ground.write(tmp_path)
-    for method in ("likelihood", "delays"):
-        outcome = outcome_of(path, f"tremor.method={method}")
-        print(f"\nnoise, {method}: {outcome.funnel[:3]}")
+    for choice in ("method=likelihood", "method=delays", "rules=papers"):
+        outcome = outcome_of(path, f"tremor.{choice}")
+        print(f"\nnoise, {choice}: {outcome.funnel[:3]}")
         assert dict(outcome.funnel)["windows with data"] == 576
         assert not (outcome.catalogs["tremors"]["status"] == "kept").any()
         assert outcome.catalogs["tremor_clusters"].empty
@@ -203,17 +246,20 @@ def test_a_day_of_noise_keeps_nothing(tmp_path):
 
 def test_too_small_a_network_gives_empty_tables_and_says_why(envelope_config, tmp_path):
     few = 'data.channels=["*.S0[0-4].*.HHZ"]'
-    run = mpiapp.run(mpiapp.load_config(envelope_config, [ENVELOPES, few]), tmp_path)
+    overrides = [ENVELOPES, few, "tremor.rules=papers"]
+    run = mpiapp.run(mpiapp.load_config(envelope_config, overrides), tmp_path)
     assert run.catalogs["tremors"].empty
     assert {"time", "magnitude", "status"} <= set(run.catalogs["tremors"])
     assert "10 pairs of components" in run.outcomes["tremor"].notes[0]
     assert not list(figures.draw(run))
 
 
-@pytest.mark.parametrize("method", ["likelihood", "delays"])
-def test_labels_on_the_sea_floor_across_180_degrees(tmp_path, method):
+@pytest.mark.parametrize(
+    ("method", "rounds"), [("likelihood", 1), long("likelihood", 4), long("delays", 4)]
+)
+def test_labels_on_the_sea_floor_across_180_degrees(tmp_path, method, rounds):
     frame, random = LocalFrame(-38.5, 179.95), np.random.default_rng(6)
-    planted = ["tremor", "earthquake", "T phase"] * 4
+    planted = ["tremor", "earthquake", "T phase"] * rounds
     stations = rings(20, 2, 5, frame, depth_km=2.0)
     ground = Ground(stations, 400 * len(planted) + 200, random, rate_hz=80.0)
     for number, label in enumerate(planted):
@@ -275,6 +321,8 @@ def test_polarization_finds_the_rake_through_site_gains(tmp_path):
         ("polarization.site_gains", "station,gain\nS01,0", "must be positive"),
         ("polarization.site_gains", "station,gain\nS01,1\nXX.S01,2", "more than one gain"),
         ("labels.corrections", "time,label\n2005-03-20T00:00:00,whale", "'whale' is none of"),
+        ("location.corrections", "station,delay_s\nS01,500", "in seconds"),
+        ("location.slab", "not a grid", "not readable as a NetCDF grid"),
         ("labels.corrections", "time\n2005-03-20T00:00:00", "no column named label"),
     ],
 )
@@ -289,6 +337,7 @@ def test_bad_tables_are_named(envelope_config, tmp_path, key, text, message):
     [
         ([], 'set tremor.input = "envelopes"'),
         ([ENVELOPES, "tremor.method=polarization"], "needs particle motion"),
+        (["tremor.method=polarization", "tremor.location.learn_corrections=true"], "arrival times"),
         ([ENVELOPES, "tremor.step_s=400"], "step_s exceeds window_s"),
         ([ENVELOPES, "tremor.depth_km=[-50, -20]"], "positive down"),
     ],
