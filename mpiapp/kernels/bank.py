@@ -36,6 +36,15 @@ class Bank(NamedTuple):
         """Return some of the templates."""
         return Bank(*(np.ascontiguousarray(part[rows]) for part in self))
 
+    def earliest(self) -> Ints:
+        """Return each template's smallest moveout among its used slots."""
+        latest = self.moveouts.max(axis=1, keepdims=True, initial=0)
+        return np.where(self.channels >= 0, self.moveouts, latest).min(axis=1)
+
+    def needed(self, min_channels: int) -> Ints:
+        """Return the fewest live windows at which each template has a score."""
+        return np.maximum(1, np.minimum(min_channels, (self.channels >= 0).sum(axis=1)))
+
 
 class Search(NamedTuple):
     """What all templates of one call of `find_peaks` share."""
@@ -46,6 +55,7 @@ class Search(NamedTuple):
     min_channels: int
     band: tuple[float, float] | None
     memory_bytes: int
+    device: str = "cpu"
 
 
 @dataclass

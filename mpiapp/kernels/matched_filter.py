@@ -156,10 +156,10 @@ def find_peaks(
             raise ValueError("scale must hold one number for each template, none negative or NaN")
     if band is not None and not 0 <= band[0] < min(band[1], 0.5):
         raise ValueError(f"band must be (low, high) in cycles a sample, up to 0.5; found {band}")
-    search = Search(data, live, float(floor), min_channels, band, memory_bytes)
+    search = Search(data, live, float(floor), min_channels, band, memory_bytes, device)
     rms = np.zeros(len(bank.windows)) if scale is None else scale
     found, left = [np.empty((0, 4))], np.arange(len(bank.windows))
-    if not exact and device == "cpu":
+    if not exact:
         found[0], rms, left = screen.peaks(search, bank, scale)
     for batch in _batches(bank, device, memory_bytes):
         if (rows := left[batch]).size:

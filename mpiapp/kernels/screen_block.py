@@ -3,6 +3,7 @@
 The exact sum divides by each window's norm. The screen levels the data instead: a sample is
 multiplied by the mean of 1 / norm over the live windows that hold it. How far a levelled window
 then lies from the unit window is known without any template, and is kept as its misfit.
+A stretch's first cell only gives the next one its neighbour.
 """
 
 import math
@@ -15,12 +16,9 @@ from mpiapp.kernels import fft
 from mpiapp.kernels.blocks import aligned_zeros
 from mpiapp.kernels.compile import inner, kernel
 from mpiapp.kernels.fft import POINT, RealPlan
+from mpiapp.kernels.screen import CELL, STRIP
 from mpiapp.kernels.simd import LANES, load, maximum, splat, store, transpose
 
-CELL = 16
-"""Samples that share a margin. A stretch's first cell only gives the next one its neighbour."""
-STRIP = 16
-"""Bins that share a power. The last strip also takes the bin at Nyquist."""
 BINS_AT_ONCE = 4
 """A band that reaches Nyquist is padded to a multiple of this, with bins that are never used."""
 UNBROKEN, BROKEN, OUT_OF_RANGE = range(3)

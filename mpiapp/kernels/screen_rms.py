@@ -30,28 +30,27 @@ def probes(samples: int, hop: int) -> Ints:
     return first - np.maximum(0, first % hop + (PROBE_SAMPLES - 1) * LANES + 1 - hop)
 
 
-def needed_channels(bank: Bank, min_channels: int) -> Ints:
-    """Return the fewest live windows at which each template has a score."""
-    return np.maximum(1, np.minimum(min_channels, (bank.channels >= 0).sum(axis=1)))
+def probe_samples(samples: int, hop: int) -> Ints:
+    """Return all samples of each probe."""
+    return probes(samples, hop)[:, None] + LANES * np.arange(PROBE_SAMPLES)
 
 
-def estimate(
-    search: Search, bank: Bank, screen_squares: Floats, screened: Floats, exact: Floats
-) -> Floats:
+def estimate(scored: Ints, screen_squares: Floats, screened: Floats, exact: Floats) -> Floats:
     """Return each template's RMS, a little low; NaN where the probes leave it too uncertain.
 
-    `screened` and `exact` [template, probe] are the squared scores at the probes.
+    `scored` is from `scored_samples`. `screened` and `exact` [template, probe] are the squared
+    scores at the probes.
     """
     with np.errstate(invalid="ignore", divide="ignore"):
         totals = exact.sum(axis=1, dtype=float)
         ratio = totals / screened.sum(axis=1, dtype=float)
         error = 0.5 * np.linalg.norm(exact - ratio[:, None] * screened, axis=1) / totals
-        rms = np.sqrt(ratio * screen_squares / _scored_samples(search, bank))
+        rms = np.sqrt(ratio * screen_squares / scored)
     sure = (error <= _LARGEST_ERROR) & (np.count_nonzero(exact, axis=1) >= PROBES // 8)
     return np.where(sure, rms * (1 - _ERRORS_LOW * error), np.nan)
 
 
-def _scored_samples(search: Search, bank: Bank) -> Ints:
+def scored_samples(search: Search, bank: Bank) -> Ints:
     """Count each template's samples that have enough live windows, from the edges of the gaps."""
     edges = {
         channel: np.flatnonzero(np.diff(search.live[channel], prepend=False, append=False))
@@ -61,7 +60,7 @@ def _scored_samples(search: Search, bank: Bank) -> Ints:
     for channels, moveouts, needed in zip(
         bank.channels.tolist(),
         bank.moveouts.tolist(),
-        needed_channels(bank, search.min_channels),
+        bank.needed(search.min_channels),
         strict=True,
     ):
         times = np.concatenate(

@@ -8,7 +8,8 @@ from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels import fft
 from mpiapp.kernels.compile import inlined, inner, kernel
 from mpiapp.kernels.fft import POINT, Complex, RealPlan
-from mpiapp.kernels.screen_block import BINS_AT_ONCE, CELL, STRIP, UNBROKEN, Block
+from mpiapp.kernels.screen import CELL, SIGMAS, STRIP
+from mpiapp.kernels.screen_block import BINS_AT_ONCE, UNBROKEN, Block
 from mpiapp.kernels.screen_rms import PROBE_SAMPLES
 from mpiapp.kernels.simd import (
     LANES,
@@ -24,8 +25,6 @@ from mpiapp.kernels.simd import (
     total,
 )
 
-SIGMAS = 4.0
-"""The margin, in standard deviations of the screen's random error."""
 SCALE, SQUARES, SAMPLES, HIGHEST_LEVEL, CHECKS = range(5)
 """The columns of a group's tallies. SCALE is NaN while unknown; SQUARES are the screen's."""
 # Without a scale, peaks are held from this share of the floor that the screen's RMS so far gives.

@@ -78,6 +78,7 @@ def test_the_start_up_test_passes(any_gpu):
         ("|| (bid == best &&", "|| (false &&", "the beam"),
         ("WEAKEST_SHARE = 1e-5", "WEAKEST_SHARE = 1e-30", "the correlation sums"),
         ("(rise - fall)", "(fall - rise)", "fraction"),
+        ("* sqrtf(cell[1]) - margin", "* sqrtf(cell[1]) + margin", "the screen's peaks"),
     ],
 )
 def test_the_start_up_test_notices_a_faulty_kernel(stand_in, monkeypatch, right, wrong, named):

@@ -16,7 +16,7 @@ def build(compiler, module, architecture):
 
 
 @pytest.mark.parametrize("architecture", ["sm_70", "sm_80", "sm_90"])
-@pytest.mark.parametrize("module", ["beam", "matched_filter"])
+@pytest.mark.parametrize("module", ["beam", "matched_filter", "screen"])
 def test_every_kernel_compiles_cleanly(compiler, module, architecture):
     log, ptx, machine_code = build(compiler, module, architecture)
     written = re.findall(r"(?m)^KERNEL (\w+)", runtime.source(module))

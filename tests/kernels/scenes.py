@@ -1,9 +1,11 @@
-"""Records for the screen: repeats in noise, with earthquakes, spikes and outages."""
+"""Repeats in noise with earthquakes, spikes and outages, and the check of a screen on them."""
 
 import numpy as np
 from scipy.signal import butter, sosfilt
 
 from mpiapp.kernels.bank import Bank, live_windows
+from mpiapp.kernels.matched_filter import find_peaks
+from tests.kernels import reference
 
 
 def unkind(
@@ -41,3 +43,19 @@ def unkind(
     # Half of the gaps hold zeros, and the others whatever was there.
     data[::2] *= valid[::2]
     return data.astype(np.float32), live_windows(valid, width), Bank.of(windows, rows, moveouts)
+
+
+def check_screen(data, live, bank, floor, min_channels, **options):
+    """Compare the screen, given the true RMS, with the plain loop; return the number of peaks."""
+    lines, rms = zip(
+        *(reference.scores(data, live, *one, min_channels) for one in zip(*bank, strict=True)),
+        strict=True,
+    )
+    found = find_peaks(data, live, bank, floor, min_channels, exact=False, scale=rms, **options)
+    for template, line in enumerate(lines):
+        at, fraction = reference.peaks(line, floor * rms[template])
+        mine = found.template == template
+        np.testing.assert_array_equal(found.sample[mine], at)
+        np.testing.assert_allclose(found.score[mine], line[at], atol=2e-5)
+        np.testing.assert_allclose(found.fraction[mine], fraction, atol=2e-3)
+    return found.sample.size

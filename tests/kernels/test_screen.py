@@ -10,7 +10,7 @@ from mpiapp.kernels import matched_filter_cpu, screen, threads
 from mpiapp.kernels.bank import Bank, live_windows
 from mpiapp.kernels.matched_filter import Audit, audit_screen, find_peaks
 from tests.kernels import reference
-from tests.kernels.scenes import unkind
+from tests.kernels.scenes import check_screen, unkind
 
 
 @pytest.fixture
@@ -24,22 +24,6 @@ def scanned_exactly(monkeypatch):
 
     monkeypatch.setattr(matched_filter_cpu, "peaks", counted)
     return counts
-
-
-def check(data, live, bank, floor, min_channels, **options):
-    """Compare the screen, given the true RMS, with the plain loop; return the number of peaks."""
-    lines, rms = zip(
-        *(reference.scores(data, live, *one, min_channels) for one in zip(*bank, strict=True)),
-        strict=True,
-    )
-    found = find_peaks(data, live, bank, floor, min_channels, exact=False, scale=rms, **options)
-    for template, line in enumerate(lines):
-        at, fraction = reference.peaks(line, floor * rms[template])
-        mine = found.template == template
-        np.testing.assert_array_equal(found.sample[mine], at)
-        np.testing.assert_allclose(found.score[mine], line[at], atol=2e-5)
-        np.testing.assert_allclose(found.fraction[mine], fraction, atol=2e-3)
-    return found.sample.size
 
 
 @settings(max_examples=25)
@@ -56,14 +40,14 @@ def check(data, live, bank, floor, min_channels, **options):
 def test_the_screen_finds_the_exact_peaks(
     seed, samples, channels, width, latest, band, floor, least
 ):
-    check(*unkind(seed, samples, channels, 2, width, latest, band), floor, least)
+    check_screen(*unkind(seed, samples, channels, 2, width, latest, band), floor, least)
 
 
 @pytest.mark.parametrize(
     ("width", "latest", "band"), [(80, 150, (0.1, 0.2)), (160, 600, (0.1, 0.4)), (90, 1200, None)]
 )
 def test_gaps_and_earthquakes_need_no_exact_scan(scanned_exactly, width, latest, band):
-    assert check(*unkind(1, 52_000, 6, 2, width, latest, band), 4, 3, band=band) > 50
+    assert check_screen(*unkind(1, 52_000, 6, 2, width, latest, band), 4, 3, band=band) > 50
     assert not scanned_exactly
 
 
@@ -73,20 +57,20 @@ def test_the_exact_scan_takes_over(scanned_exactly, trouble):
     if trouble == "faint tail":
         data[0, 5000:6000] *= 1e-25
     band = (0.3, 0.4) if trouble == "wrong band" else None
-    assert check(data, live, bank, 1 if trouble == "low floor" else 4, 1, band=band) > 50
+    assert check_screen(data, live, bank, 1 if trouble == "low floor" else 4, 1, band=band) > 50
     assert scanned_exactly == [3]
 
 
 def test_noise_outside_the_band_of_the_templates():
     data, live, bank = unkind(3, band=(0.2, 0.3))
     data[:, 10_000:20_000] += 30 * unkind(4, 10_000, band=(0.005, 0.02))[0].clip(-1, 1)
-    assert check(data, live, bank, 4, 1) > 20
+    assert check_screen(data, live, bank, 4, 1) > 20
 
 
 @pytest.mark.parametrize("gain", [1e-30, 1e30])
 def test_any_scale_of_the_data(scanned_exactly, gain):
     data, live, bank = unkind(5, 9000)
-    assert check(data * np.float32(gain), live, bank, 4, 1) and not scanned_exactly
+    assert check_screen(data * np.float32(gain), live, bank, 4, 1) and not scanned_exactly
 
 
 @pytest.mark.parametrize("lively_start", [False, True])

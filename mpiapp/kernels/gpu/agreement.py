@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mpiapp.kernels.bank import Bank, live_windows
+from mpiapp.kernels.bank import Bank, Peaks, Search, live_windows
 from mpiapp.kernels.beam import Beamformer
+from mpiapp.kernels.gpu import screen
 from mpiapp.kernels.matched_filter import correlate, find_peaks
 
 # Each device is within 1e-4 of float64 on each of the three channels.
@@ -13,7 +14,7 @@ _TOLERANCE = 6e-4
 def first_difference() -> str:
     """Return the first result in which the devices differ, or ""."""
     random = np.random.default_rng(0)
-    return _beam_difference(random) or _filter_difference(random)
+    return _beam_difference(random) or _filter_difference(random) or _screen_difference(random)
 
 
 def _beam_difference(random: np.random.Generator) -> str:
@@ -44,8 +45,29 @@ def _filter_difference(random: np.random.Generator) -> str:
         find_peaks(data, live_windows(valid, width), bank, 8, device=device)
         for device in ("cpu", "gpu")
     )
+    return _peaks_difference(cpu, gpu, "the correlation peaks")
+
+
+def _peaks_difference(cpu: Peaks, gpu: Peaks, what: str) -> str:
     for name, expected in vars(cpu).items():
         found = getattr(gpu, name)
         if found.shape != expected.shape or not np.allclose(found, expected, 0, _TOLERANCE):
-            return f"the correlation peaks ({name})"
+            return f"{what} ({name})"
     return ""
+
+
+def _screen_difference(random: np.random.Generator) -> str:
+    width, valid = 60, np.ones((3, 4000), bool)
+    valid[1, 3000:3300] = False
+    data, live = random.standard_normal(valid.shape, np.float32), live_windows(valid, width)
+    windows = random.normal(size=(2, 3, width))
+    bank = Bank.of(windows, np.array([[0, 1, 2], [2, -1, 1]]), np.array([[0, 7, 30], [12, 0, 3]]))
+    # Called directly: `find_peaks` would leave so short a record to the exact scan.
+    search = Search(data, live, 3.0, 2, None, 0)
+    rows, rms, highest = screen.scan(search, bank, np.full(2, np.nan), 2048, 1536)
+    if not np.isfinite(highest).all():
+        return "the screen, which gave up"
+    if not np.allclose(rms, find_peaks(data, live, bank, 3, 2).rms, 0.02):
+        return "the screen's RMS"
+    cpu = find_peaks(data, live, bank, 3, 2, scale=rms)
+    return _peaks_difference(cpu, Peaks.above(rows, 3, rms), "the screen's peaks")

@@ -1,4 +1,4 @@
-// What both modules share. runtime.py defines THREADS and puts this file before each of them.
+// What the modules share. runtime.py defines THREADS and puts this file before each of them.
 
 // CuPy passes a Python int as 64 bits, and a Python float as a double.
 typedef long long Int;
@@ -32,4 +32,36 @@ STEP double exact_double(float narrow) {
 #else
     return narrow;
 #endif
+}
+
+// The sum of one value from each thread, for all of them.
+STEP double block_sum(double value) {
+    __shared__ double parts[THREADS];
+    __syncthreads();
+    parts[threadIdx.x] = value;
+    __syncthreads();
+    if (threadIdx.x < WARP) {
+        for (int i = threadIdx.x + WARP; i < THREADS; i += WARP) parts[threadIdx.x] += parts[i];
+    }
+    __syncthreads();
+    double sum = 0;
+    for (int i = 0; i < WARP; ++i) sum += parts[i];
+    return sum;
+}
+
+STEP double sample_at(const float* __restrict__ trace, Int at, Int samples) {
+    return at < samples ? exact_double(trace[at]) : 0;
+}
+
+STEP double squared(double value) { return value * value; }
+
+STEP float direct_correlation(const float* __restrict__ trace, Int at, Int samples,
+                              const float* __restrict__ unit_window, Int width) {
+    double product = 0, energy = 0;
+    for (Int i = 0; i < width; ++i) {
+        double sample = sample_at(trace, at + i, samples);
+        product += sample * unit_window[i];
+        energy += sample * sample;
+    }
+    return energy > 0 ? float(product / sqrt(energy)) : 0;
 }

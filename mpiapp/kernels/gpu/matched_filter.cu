@@ -11,27 +11,6 @@ constexpr double WEAKEST_SHARE = 1e-5;
 // In place of a window's scale, which is never negative.
 constexpr float DEAD = -1, WEAK = -2;
 
-// The sum of one value from each thread, for all of them.
-STEP double block_sum(double value) {
-    __shared__ double parts[THREADS];
-    __syncthreads();
-    parts[threadIdx.x] = value;
-    __syncthreads();
-    if (threadIdx.x < WARP) {
-        for (int i = threadIdx.x + WARP; i < THREADS; i += WARP) parts[threadIdx.x] += parts[i];
-    }
-    __syncthreads();
-    double sum = 0;
-    for (int i = 0; i < WARP; ++i) sum += parts[i];
-    return sum;
-}
-
-STEP double sample_at(const float* __restrict__ trace, Int at, Int samples) {
-    return at < samples ? exact_double(trace[at]) : 0;
-}
-
-STEP double squared(double value) { return value * value; }
-
 // A block lays out one pair of stretches with unit energy, whatever the scale of the data, and
 // gives each of its windows the scale that turns the transform's output into a correlation.
 KERNEL prepare_channel(const float* __restrict__ trace, const bool* __restrict__ live, Int samples,
@@ -85,17 +64,6 @@ KERNEL multiply_spectra(const float2* __restrict__ spectra,
     float2 a = term < stop ? spectra[channels[term] * points + i] : make_float2(0, 0);
     float2 b = window_spectra[blockIdx.y * length + (i & (length - 1))];
     products[blockIdx.y * points + i] = make_float2(a.x * b.x + a.y * b.y, a.y * b.x - a.x * b.y);
-}
-
-STEP float direct_correlation(const float* __restrict__ trace, Int at, Int samples,
-                              const float* __restrict__ unit_window, Int width) {
-    double product = 0, energy = 0;
-    for (Int i = 0; i < width; ++i) {
-        double sample = sample_at(trace, at + i, samples);
-        product += sample * unit_window[i];
-        energy += sample * sample;
-    }
-    return energy > 0 ? float(product / sqrt(energy)) : 0;
 }
 
 // Normalize, delay and add the terms first:stop, whose products have been transformed back, into

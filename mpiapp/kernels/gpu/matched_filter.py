@@ -4,7 +4,7 @@ cuFFT repeats its rounding only for the same plan. Every plan here therefore fol
 record's length and the templates' width alone, never from the bank or from free memory.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels.bank import Bank, Peaks
 from mpiapp.kernels.gpu.device import on_device
+from mpiapp.kernels.gpu.memory import runs_that_fit, used_channels
 from mpiapp.kernels.gpu.runtime import THREADS, Gpu, blocks_for
 
 # One inverse transform takes as many terms (used slots of templates) as these allow.
@@ -19,8 +20,6 @@ _PRODUCT_BYTES = 1 << 28
 _MOST_TERMS = 32
 _MOST_SUM_BYTES = 1 << 31
 _MOST_GRID_ROWS = 65535
-# The rest is for cuFFT's code and tables, the windows and the pool's rounding.
-_USABLE_SHARE = 0.9
 # A sum and a count, and a peak of three doubles at every other sample at worst.
 _BYTES_A_SUM = 4 + 4 + 12
 _SAMPLES_A_PEAK = 256
@@ -88,7 +87,7 @@ def peaks(
     scale: Floats | None = None,
 ) -> Peaks:
     """Return the peaks above `floor` x RMS, among the samples with `min_channels` live channels."""
-    needed = np.maximum(1, np.minimum(min_channels, (bank.channels >= 0).sum(axis=1)))
+    needed = bank.needed(min_channels)
     rms, found = np.zeros(len(needed)) if scale is None else scale, [np.empty((0, 3))]
 
     def pick(gpu: Gpu, batch: _Sums) -> None:
@@ -112,8 +111,8 @@ def _scan(data: Floats, live: Bools, bank: Bank, consume: Callable[[Gpu, _Sums],
     shape = _Shape.of(data.shape[1], bank.windows.shape[2])
     with on_device() as cupy:
         gpu = Gpu(cupy, "matched_filter")
-        for rows in _runs_that_fit(bank.channels, shape, int(_USABLE_SHARE * gpu.free_bytes())):
-            correlator = _Correlator(gpu, shape, data, live, _used(bank.channels[rows]))
+        for rows in runs_that_fit(gpu, bank.channels, shape.samples, shape.least_bytes):
+            correlator = _Correlator(gpu, shape, data, live, used_channels(bank.channels[rows]))
             each = _BYTES_A_SUM * shape.samples + bytes_per_template(bank)
             size = min(gpu.batch_size(each, _MOST_SUM_BYTES), _MOST_GRID_ROWS)
             for first in range(rows.start, rows.stop, size):
@@ -121,32 +120,6 @@ def _scan(data: Floats, live: Bools, bank: Bank, consume: Callable[[Gpu, _Sums],
                 if (bank.channels[batch] >= 0).any():
                     consume(gpu, _Sums(batch, *correlator.sums(bank.take(batch))))
             del correlator  # Its memory is the next one's.
-
-
-def _used(channels: Ints) -> Ints:
-    return np.unique(channels[channels >= 0])
-
-
-def _runs_that_fit(channels: Ints, shape: _Shape, free_bytes: int) -> Iterator[slice]:
-    """Cut the templates into runs whose channels fit on the device together; most often one."""
-    pending = [slice(0, len(channels))]
-    while pending:
-        rows = pending.pop()
-        count = _used(channels[rows]).size
-        if not count:
-            continue
-        if shape.least_bytes(count) <= free_bytes:
-            yield rows
-        elif rows.stop - rows.start > 1:
-            middle = (rows.start + rows.stop) // 2
-            pending += [slice(middle, rows.stop), slice(rows.start, middle)]
-        else:
-            raise MemoryError(
-                f"a template on {count} channels of {shape.samples:,} samples needs "
-                f"{shape.least_bytes(count) / 1e6:,.0f} MB on the GPU, which has "
-                f"{free_bytes / 1e6:,.0f} MB to spare; use one rank a GPU, a lower sampling rate "
-                "or the CPU"
-            )
 
 
 class _Correlator:
