@@ -13,11 +13,12 @@ from mpiapp.base.arrays import Floats
 from mpiapp.earth.geometry import EARTH_RADIUS_KM, PLACE, distance_km, geodesics_between
 from mpiapp.earth.grid import Grid
 from mpiapp.earth.velocity import Phase, VelocityModel
-from mpiapp.kernels.compile import fast_kernel, kernel
+from mpiapp.kernels.compile import fast_kernel, inlined, kernel
 from mpiapp.kernels.threads import thread_map
 
 _DISTANCES = 400
 _RAYS = 200
+_RAY_SINES = np.sin(0.5 * np.pi * np.arange(_RAYS + 1) / _RAYS)
 _SPEED_STEP = 0.004
 _THICKEST_LAYER_KM = 1.5
 
@@ -35,22 +36,22 @@ class TravelTimes:
     ) -> None:
         """Times are interpolated between `source_depths_km`: give about one a kilometre."""
         self._receivers_km = np.atleast_1d(np.asarray(receiver_depths_km, float))
-        self._depths_km = np.unique(np.asarray(source_depths_km, float))
-        self._reach_km = max(float(max_distance_km), 1.0)
+        self.depths_km = np.unique(np.asarray(source_depths_km, float))
+        self.reach_km = max(float(max_distance_km), 1.0)
         # Closer together near the source, where the curve bends most.
-        distances = self._reach_km * np.linspace(1e-4, 1, _DISTANCES) ** 2
-        ends = np.concatenate([self._receivers_km, self._depths_km])
-        deepest_km = min(ends.max() + 0.5 * self._reach_km + 1, 2800)
+        distances = self.reach_km * np.linspace(1e-4, 1, _DISTANCES) ** 2
+        ends = np.concatenate([self._receivers_km, self.depths_km])
+        deepest_km = min(ends.max() + 0.5 * self.reach_km + 1, 2800)
         tops, slowness = _thin_layers(model, phase, ends.min() - 0.01, deepest_km)
-        delays, offsets = _head_wave_integrals(tops, slowness)
+        per_km, below = _head_wave_integrals(tops, slowness)
 
         def to_receiver(depth_km: float) -> Floats:
-            pairs = np.sort(_flatten(np.stack(np.broadcast_arrays(depth_km, self._depths_km), 1)))
-            times = _first_arrivals(tops, slowness, delays, offsets, pairs, distances)
+            pairs = np.sort(_flatten(np.stack(np.broadcast_arrays(depth_km, self.depths_km), 1)))
+            times = _first_arrivals(tops, slowness, per_km, below, pairs, distances)
             # Time over straight-line distance is nearly constant, so it interpolates well.
-            return times / np.hypot(distances, (self._depths_km - depth_km)[:, None])
+            return times / np.hypot(distances, (self.depths_km - depth_km)[:, None])
 
-        self._mean_slowness = np.array(thread_map(to_receiver, self._receivers_km))
+        self.mean_slowness = np.array(thread_map(to_receiver, self._receivers_km))
 
     def __call__(self, distances_km: Any, depths_km: Any) -> Floats:
         """Return seconds [..., receiver] for distances [..., receiver] and source depths [...]."""
@@ -59,8 +60,8 @@ class TravelTimes:
         )
         distances = np.broadcast_to(distances_km, shape).reshape(-1, shape[-1]).astype(float)
         depths = np.broadcast_to(depths_km, shape[:-1]).reshape(-1).astype(float)
-        levels = np.interp(depths, self._depths_km, np.arange(self._depths_km.size))
-        table = self._mean_slowness, self._receivers_km, self._reach_km
+        levels = np.interp(depths, self.depths_km, np.arange(self.depths_km.size))
+        table = self.mean_slowness, self._receivers_km, self.reach_km
         return _look_up(*table, distances, depths, levels).reshape(shape)
 
 
@@ -114,17 +115,24 @@ def _thin_layers(
 
 
 def _head_wave_integrals(tops: Floats, slowness: Floats) -> tuple[Floats, Floats]:
-    """Return the delay and offset per km [refractor, layer] of rays critical at each refractor."""
-    vertical = np.sqrt(np.maximum(slowness**2 - slowness[:, None] ** 2, 1e-30))
-    return vertical, slowness[:, None] / vertical
+    """Return the (delay, offset) [layer, refractor] of rays critical at each refractor.
+
+    The first array is per km in the layer, and the second from its bottom down to the refractor.
+    """
+    vertical = np.sqrt(np.maximum(slowness[:, None] ** 2 - slowness**2, 1e-30))
+    per_km = np.stack([vertical, slowness / vertical])
+    crossings = np.triu(per_km * np.diff(tops)[:, None], 1)
+    below = np.zeros_like(per_km)
+    below[:, :-1] = np.cumsum(crossings[:, :0:-1], axis=1)[:, ::-1]
+    return per_km, below
 
 
 @fast_kernel
 def _first_arrivals(
     tops: Floats,
     slowness: Floats,
-    delays: Floats,
-    offsets: Floats,
+    per_km: Floats,
+    below: Floats,
     pairs: Floats,
     distances: Floats,
 ) -> Floats:
@@ -135,24 +143,33 @@ def _first_arrivals(
         upper, lower = pairs[pair, 0], max(pairs[pair, 1], pairs[pair, 0] + 1e-9)
         first = np.searchsorted(tops, upper, side="right") - 1
         stop = np.searchsorted(tops, lower)
-        for layer in range(slowness.size):
+        for layer in range(first, stop):
             path[layer] = max(0.0, min(tops[layer + 1], lower) - max(tops[layer], upper))
         _direct_ray(path[first:stop], slowness[first:stop], distances, times[pair])
-        fastest = slowness[first:stop].min()
+        fastest, last = slowness[first:stop].min(), stop - 1
+        # A head wave goes down to the refractor from both ends.
+        upper_km, lower_km = tops[first + 1] - upper, tops[stop] - lower
         for refractor in range(stop, slowness.size):
-            # The ray crosses what lies below the lower end twice.
-            above = refractor - 1
-            path[above] += 2 * (tops[refractor] - max(tops[above], lower))
             if slowness[refractor] >= fastest:
                 continue
             fastest = slowness[refractor]
-            delay = critical_km = 0.0
-            for layer in range(first, refractor):
-                delay += path[layer] * delays[refractor, layer]
-                critical_km += path[layer] * offsets[refractor, layer]
-            for i in range(np.searchsorted(distances, critical_km), distances.size):
-                times[pair, i] = min(times[pair, i], delay + fastest * distances[i])
+            delay = _to_refractor(per_km[0], below[0], first, upper_km, refractor)
+            delay += _to_refractor(per_km[0], below[0], last, lower_km, refractor)
+            critical_km = _to_refractor(per_km[1], below[1], first, upper_km, refractor)
+            critical_km += _to_refractor(per_km[1], below[1], last, lower_km, refractor)
+            # It is faster than every wave before it, so it leads from some distance on, or never.
+            for i in range(distances.size - 1, -1, -1):
+                head_s = delay + fastest * distances[i]
+                if distances[i] < critical_km or head_s >= times[pair, i]:
+                    break
+                times[pair, i] = head_s
     return times
+
+
+@inlined
+def _to_refractor(per_km: Floats, below: Floats, layer: int, km: float, refractor: int) -> float:
+    """Return the delay or offset from `km` above the bottom of a layer."""
+    return km * per_km[layer, refractor] + below[layer, refractor]  # type: ignore[no-any-return]
 
 
 @fast_kernel
@@ -162,7 +179,7 @@ def _direct_ray(path: Floats, slowness: Floats, distances: Floats, times: Floats
     i = 0
     previous_p = previous_delay = 0.0
     for ray in range(_RAYS + 1):
-        p = fastest * np.sin(0.5 * np.pi * ray / _RAYS)
+        p = fastest * _RAY_SINES[ray]
         delay = offset = 0.0
         for layer in range(path.size):
             vertical = np.sqrt(max(slowness[layer] ** 2 - p * p, 1e-30))
@@ -172,6 +189,22 @@ def _direct_ray(path: Floats, slowness: Floats, distances: Floats, times: Floats
             times[i] = max(delay + p * distances[i], previous_delay + previous_p * distances[i])
             i += 1
         previous_p, previous_delay = p, delay
+
+
+@inlined
+def column_at(km: float, reach_km: float) -> float:
+    """Return where a distance lies among the columns of a table."""
+    return (np.sqrt(min(km / reach_km, 1.0)) - 1e-4) / (1 - 1e-4) * (_DISTANCES - 1)  # type: ignore[no-any-return]
+
+
+@inlined
+def between(table: Floats, r: int, level: int, below: int, down: float, column: float) -> float:
+    """Return receiver r's mean slowness, a share `down` of the way from one level to another."""
+    i = max(0, min(int(column), _DISTANCES - 2))
+    out = column - i
+    upper = table[r, level, i] * (1 - out) + table[r, level, i + 1] * out
+    lower = table[r, below, i] * (1 - out) + table[r, below, i + 1] * out
+    return upper * (1 - down) + lower * down  # type: ignore[no-any-return]
 
 
 @kernel
@@ -189,11 +222,7 @@ def _look_up(
         below, down = min(level + 1, table.shape[1] - 1), levels[source] - level
         for r in range(receivers.size):
             km = distances[source, r]
-            place = (np.sqrt(min(km / reach_km, 1.0)) - 1e-4) / (1 - 1e-4) * (_DISTANCES - 1)
-            i = max(0, min(int(place), _DISTANCES - 2))
-            out = place - i
-            upper = table[r, level, i] * (1 - out) + table[r, level, i + 1] * out
-            lower = table[r, below, i] * (1 - out) + table[r, below, i + 1] * out
+            slowness = between(table, r, level, below, down, column_at(km, reach_km))
             straight_km = np.sqrt(km * km + (depths[source] - receivers[r]) ** 2)
-            times[source, r] = straight_km * (upper * (1 - down) + lower * down)
+            times[source, r] = straight_km * slowness
     return times

@@ -5,17 +5,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Floats
+from mpiapp.base.arrays import Floats, Ints
 from mpiapp.earth import volume
 from mpiapp.earth.geometry import EARTH_RADIUS_KM, LocalFrame
 from mpiapp.earth.traveltimes import TravelTimes
 from mpiapp.earth.velocity import Phase, VelocityModel
+from mpiapp.earthquakes.rays import STEP_KM, WORK_ROWS, Rays, slopes_at
 
 PHASES: tuple[Phase, Phase] = ("P", "S")
 
 _NODES_ACROSS = 31
 _NODE_LEVELS = 10
-_STEP_KM = 0.05
 
 
 class ArrivalTable(volume.Volume):
@@ -33,6 +33,8 @@ class ArrivalTable(volume.Volume):
         self.model = model
         self.frame = LocalFrame.around(stations["latitude"], stations["longitude"])
         self.stations_km = self.sites_km = volume.in_frame(self.frame, stations)
+        self._arrivals = np.arange(2 * len(stations))
+        self._ends_km = np.ascontiguousarray(self.sites_km.repeat(2, axis=0).T, float)
         self._receivers_km = stations["depth_km"].to_numpy(float)
         self._network_km = self.sites_km[:, :2].min(axis=0), self.sites_km[:, :2].max(axis=0)
         low, high = self._network_km
@@ -47,10 +49,21 @@ class ArrivalTable(volume.Volume):
 
     @cached_property
     def _tables(self) -> list[TravelTimes]:
-        top, bottom = self.low[2], self.high[2] + 2 * _STEP_KM
+        top, bottom = self.low[2], self.high[2] + 2 * STEP_KM
         depths = top + (bottom - top) * np.linspace(0, 1, 100) ** 1.7
         reach_km = 1.02 * float(np.hypot(*(self.high - self.low)[:2]))
         return [TravelTimes(self.model, p, self._receivers_km, depths, reach_km) for p in PHASES]
+
+    @cached_property
+    def rays(self) -> Rays:
+        """The tables, for kernels."""
+        p, s = self._tables
+        both = np.stack([p.mean_slowness, s.mean_slowness], axis=1)
+        return Rays(both.reshape(-1, *both.shape[2:]), p.depths_km, p.reach_km)
+
+    def ends_km(self, arrivals: Ints) -> Floats:
+        """Return the stations of arrivals, [axis, arrival]."""
+        return self._ends_km.take(arrivals, axis=1)
 
     def distances_km(self, points: Floats) -> Floats:
         """Return km [point, station] along the surface, less the stretch of the projection."""
@@ -60,18 +73,16 @@ class ArrivalTable(volume.Volume):
 
     def times(self, points: Floats) -> Floats:
         """Return seconds [point, arrival]."""
-        return self._look_up(self.distances_km(points), points[:, 2])
+        km = self.distances_km(points)
+        times = np.stack([table(km, points[:, 2]) for table in self._tables], axis=-1)
+        return times.reshape(len(points), -1)
 
-    def times_and_slopes(self, points: Floats) -> tuple[Floats, Floats]:
-        """Return seconds [point, arrival] and their derivatives [point, arrival, axis] in s/km."""
-        km, depth = self.distances_km(points), points[:, 2]
-        here, farther, deeper = self._look_up(
-            np.stack([km, km + _STEP_KM, km]), np.stack([depth, depth, depth + _STEP_KM])
-        )
-        away = points[:, None, :2] - self.sites_km[:, :2]
-        away /= np.maximum(np.hypot(away[..., :1], away[..., 1:]), 1e-9)
-        sideways = (farther - here)[..., None] * away.repeat(2, axis=1)
-        return here, np.concatenate([sideways, (deeper - here)[..., None]], axis=-1) / _STEP_KM
+    def at_point(self, point: Floats) -> tuple[Floats, Floats]:
+        """Return seconds [arrival] and their derivatives [arrival, axis] in s/km."""
+        count = self._arrivals.size
+        work, slopes = np.empty((WORK_ROWS, count)), np.empty((count, 3))
+        slopes_at(self.rays, self._ends_km, self._arrivals, point, work, slopes)
+        return work[0], slopes
 
     @cached_property
     def nodes(self) -> tuple[Floats, Floats, Floats]:
@@ -103,7 +114,3 @@ class ArrivalTable(volume.Volume):
     def on_edge(self, point: Floats) -> bool:
         """Return whether a point lies on a side or the floor."""
         return bool((point >= self.high - 1e-3).any() or (point <= self.low + 1e-3)[:2].any())
-
-    def _look_up(self, km: Floats, depths_km: Floats) -> Floats:
-        times = np.stack([table(km, depths_km) for table in self._tables], axis=-1)
-        return times.reshape(*times.shape[:-2], -1)

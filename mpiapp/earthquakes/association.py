@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.earthquakes.location import FEWEST_PICKS, Locator
-from mpiapp.kernels.compile import fast_kernel
+from mpiapp.earthquakes.node_search import best_node, in_cells
 
 _TOLERANCE_SIGMAS = 2.5
 
@@ -18,9 +18,8 @@ class Associator:
     def __init__(self, locator: Locator, min_stations: int) -> None:
         self._points, travel_s, slack_s = locator.volume.nodes
         errors_s = np.hypot(slack_s[:, None], locator.model_errors_s(travel_s))
-        self._travel_s = np.ascontiguousarray(travel_s.T, np.float32)
-        self._sharpness = np.ascontiguousarray(1 / (_TOLERANCE_SIGMAS * errors_s.T), np.float32)
-        self._width_s = (np.sqrt(2 * np.pi) * errors_s.mean(axis=1)).astype(np.float32)
+        widths_s = np.sqrt(2 * np.pi) * errors_s.mean(axis=1)
+        self._cells = in_cells(travel_s, _TOLERANCE_SIGMAS * errors_s, widths_s)
         self._min_stations = min_stations
         self.longest_s = float(travel_s.max())
 
@@ -31,61 +30,34 @@ class Associator:
         """
         tried = np.zeros(times_s.size, bool)
         queue = [(-np.inf, seed) for seed in range(times_s.size)]
+        known: dict[int, tuple[float, Ints, Floats]] = {}
         while queue:
             _, seed = heapq.heappop(queue)
+            found = known.pop(seed, None)
             if tried[seed] or not free[seed]:
                 continue
-            score, members, point = self.search(seed, times_s, arrivals, free)
+            # Scores only fall as onsets are taken, so a node that has kept its own is still best.
+            if found is None or not free[found[1]].all():
+                found = self.search(seed, times_s, arrivals, free)
+            score, members, point = found
             if not self.suffice(arrivals[members]):
                 continue
-            # Scores only fall as onsets are taken, so one that still leads the queue is the best.
+            # For the same reason, a seed that still leads the queue is the best of all.
             if queue and (-score, seed) > queue[0]:
                 heapq.heappush(queue, (-score, seed))
+                known[seed] = found
                 continue
             tried[members] = True
             yield members, point
 
     def suffice(self, arrivals: Ints) -> bool:
         """Return whether picks of these arrivals are enough to try a location."""
-        return arrivals.size >= FEWEST_PICKS and np.unique(arrivals // 2).size >= self._min_stations
+        sites = {arrival // 2 for arrival in arrivals.tolist()}
+        return arrivals.size >= FEWEST_PICKS and len(sites) >= self._min_stations
 
     def search(
         self, seed: int, times_s: Floats, arrivals: Ints, free: Bools
     ) -> tuple[float, Ints, Floats]:
         """Return the score, the free onsets and the position of the best node for one onset."""
-        first, stop = np.searchsorted(times_s, times_s[seed] + self.longest_s * np.array([-1, 1]))
-        rows = first + np.flatnonzero(free[first:stop])
-        rows = rows[np.argsort(arrivals[rows], kind="stable")]
-        own, near = arrivals[seed], arrivals[rows]
-        lags_s = (times_s[rows] - times_s[seed]).astype(np.float32)
-        # A match is worth its log likelihood ratio against chance, so that in a swarm a distant
-        # node's loose tolerance does not win by joining the P of one event to the S of the next.
-        rate_hz = float((stop - first) / (2 * self.longest_s * len(self._travel_s)))
-        worth = np.log(np.maximum(1 / (rate_hz * self._width_s), 1.1))
-        scores = _scores(self._travel_s, self._sharpness, own, near, lags_s) * worth
-        node = int(scores.argmax())
-        moveouts_s = self._travel_s[near, node] - self._travel_s[own, node]
-        misses = np.abs(lags_s - moveouts_s) * self._sharpness[near, node]
-        order = np.argsort(misses, kind="stable")[: np.count_nonzero(misses < 1)]
-        closest = order[np.unique(near[order], return_index=True)[1]]
-        return float(scores[node]), rows[closest], self._points[node]
-
-
-@fast_kernel
-def _scores(
-    travel_s: Floats, sharpness: Floats, own: int, arrivals: Ints, lags_s: Floats
-) -> Floats:
-    """Return, for each node, the sum over sorted arrivals of the best 1 - (miss / tolerance)^2."""
-    nodes = travel_s.shape[1]
-    scores, best = np.zeros(nodes, np.float32), np.zeros(nodes, np.float32)
-    for row in range(arrivals.size):
-        times, sharp, seed_times = travel_s[arrivals[row]], sharpness[arrivals[row]], travel_s[own]
-        lag_s = lags_s[row]
-        for node in range(nodes):
-            miss = (lag_s - times[node] + seed_times[node]) * sharp[node]
-            best[node] = max(best[node], np.float32(1) - miss * miss)
-        if row + 1 == arrivals.size or arrivals[row + 1] != arrivals[row]:
-            for node in range(nodes):
-                scores[node] += best[node]
-                best[node] = 0
-    return scores
+        score, node, rows = best_node(self._cells, seed, times_s, arrivals, free, self.longest_s)
+        return score, rows, self._points[node]

@@ -2,19 +2,23 @@
 
 from bisect import bisect, insort
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc
 
-from mpiapp.base.arrays import Bools, Floats, Ints, take_fields
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.earthquakes.association import Associator
 from mpiapp.earthquakes.location import FEWEST_PICKS, Hypocentre, Locator
 from mpiapp.earthquakes.magnitude import local_magnitude
-from mpiapp.earthquakes.picker import Onset, Picker
+from mpiapp.earthquakes.picker import Picker
 from mpiapp.earthquakes.settings import EarthquakesSettings
 from mpiapp.earthquakes.triggers import coincident, sta_lta_onsets
+from mpiapp.earthquakes.waveforms import Waveforms
 from mpiapp.kernels.threads import thread_map
+
+__all__ = ["Detector", "Event", "Findings", "Picks", "Waveforms"]
 
 _SEARCH_SIGMAS = 3.0
 _WIDEST_SEARCH_S = 3.0
@@ -32,15 +36,8 @@ class Picks:
     errors_s: Floats
     snr: Floats
 
-    @classmethod
-    def of(cls, onsets: list[tuple[int, Onset]]) -> "Picks":
-        """Return the columns of (arrival, onset) pairs."""
-        values = [(onset.time_s, onset.uncertainty_s, onset.snr) for _, onset in onsets]
-        arrivals = np.array([arrival for arrival, _ in onsets], np.int64)
-        return cls(arrivals, *np.array(values, float).reshape(-1, 3).T)
-
     def __getitem__(self, rows: Ints) -> "Picks":
-        return take_fields(self, rows)
+        return Picks(self.arrivals[rows], self.times_s[rows], self.errors_s[rows], self.snr[rows])
 
 
 @dataclass(frozen=True)
@@ -64,35 +61,14 @@ class Findings:
     events: list[Event] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class Waveforms:
-    """Band-passed samples [station, ZNE, sample], timed in seconds after the first."""
+class _Stations(NamedTuple):
+    """An event as each station has it: `whole` if its samples first:stop, P to S, are all there."""
 
-    data: Floats
-    valid: Bools
-    rate_hz: float
-    in_m_s: bool
-
-    def channels(self) -> list[tuple[Floats, Bools]]:
-        """Return, by arrival, the traces to pick it on and where they are valid.
-
-        P takes the vertical and S the horizontals; a station that lacks one uses the other.
-        """
-        chosen = []
-        for data, valid in zip(self.data, self.valid, strict=True):
-            counts = np.array([np.count_nonzero(component) for component in valid])
-            _, north, east = counts > 0.5 * counts[1:].max()
-            vertical, level = slice(0, 1), slice(1 if north else 2, 3 if east else 2)
-            if 2 * counts[1:].max() <= counts[0]:
-                level = vertical
-            elif not counts[0]:
-                vertical = level
-            chosen += [(data[part], valid[part].all(axis=0)) for part in (vertical, level)]
-        return chosen
-
-    def span(self, from_s: float, to_s: float) -> slice:
-        """Return the samples between two times."""
-        return slice(max(0, round(from_s * self.rate_hz)), max(0, round(to_s * self.rate_hz)))
+    km: Floats
+    picked: Bools
+    whole: Bools
+    first: Ints
+    stop: Ints
 
 
 def _p_on_horizontals(onsets: Picks, within_s: float) -> Bools:
@@ -146,10 +122,10 @@ class Detector:
                 doubtful.append(event)
         # Several groups can lead to one doubtful event, or to a part of a sound one: list it once.
         for event in sorted(doubtful, key=lambda event: event.chance):
-            taken = list(map(self._is_taken, event.picks.arrivals, event.picks.times_s))
-            if np.mean(taken) < 0.5:
+            if self._are_taken(event.picks).mean() < 0.5:
                 findings.events.append(event)
                 self._take(event)
+        findings.events = [replace(e, magnitude=self._magnitude(e)) for e in findings.events]
         return findings
 
     def _triggers(self) -> tuple[Floats, Ints]:
@@ -164,20 +140,22 @@ class Detector:
         order = np.argsort(times_s, kind="stable")
         return times_s[order], arrivals[order]
 
-    def _pick(self, arrival: int, from_s: float, to_s: float, floor_s: float = 0) -> Onset | None:
-        onset = self._picker.pick(*self._channels[arrival], from_s, to_s, floor_s)
-        return onset if onset and onset.snr >= self._settings.min_snr else None
+    def _pick(self, arrivals: Ints, limits_s: Floats) -> Picks:
+        """Return the onsets that are clear enough, for [pick, (from, to, floor)] in seconds."""
+        waveforms, least_snr = self._waveforms, self._settings.min_snr
+        columns = self._picker.pick_many(
+            waveforms.traces, waveforms.usable, waveforms.rows[arrivals], limits_s, least_snr
+        )
+        picks = Picks(arrivals, *columns)
+        return picks[picks.snr >= least_snr]
 
     def _pick_triggers(self, times_s: Floats, arrivals: Ints) -> Picks:
         """Return the onsets that set off triggers, in order; a trigger without one is dropped."""
         period_s = self._picker.period_s
         lead_s = self._settings.sta_s + 2 * period_s
-        onsets = [
-            (arrival, onset)
-            for time_s, arrival in zip(times_s, arrivals, strict=True)
-            if (onset := self._pick(arrival, time_s - lead_s, time_s + period_s))
-        ]
-        picks = Picks.of(sorted(onsets, key=lambda item: item[1].time_s))
+        limits_s = np.column_stack([times_s - lead_s, times_s + period_s, np.zeros_like(times_s)])
+        picks = self._pick(arrivals, limits_s)
+        picks = picks[np.argsort(picks.times_s, kind="stable")]
         return picks[np.flatnonzero(~_p_on_horizontals(picks, period_s))]
 
     def _develop(self, picks: Picks, start: Floats) -> Event | None:
@@ -219,7 +197,7 @@ class Detector:
 
     def _predict(self, found: Hypocentre) -> tuple[Floats, Floats]:
         """Return the time of each arrival, and how far from it the onset may lie."""
-        travel_s, slopes = (x[0] for x in self._locator.volume.times_and_slopes(found.point[None]))
+        travel_s, slopes = self._locator.volume.at_point(found.point)
         slopes = slopes - slopes.mean(axis=0)
         variances = ((slopes @ found.covariance_km2) * slopes).sum(axis=1)
         errors_s = np.sqrt(variances + self._locator.model_errors_s(travel_s) ** 2)
@@ -228,26 +206,26 @@ class Detector:
 
     def _pick_by_model(self, found: Hypocentre) -> Picks:
         due_s, reach_s = self._predict(found)
-        onsets = []
-        for arrival, (time_s, slack_s) in enumerate(zip(due_s, reach_s, strict=True)):
-            p_s, s_s = due_s[arrival & ~1], due_s[arrival | 1]
-            middle_s = (p_s + s_s) / 2
-            if arrival % 2:
-                onset = self._pick(arrival, max(time_s - slack_s, middle_s), time_s + slack_s, p_s)
-            else:
-                onset = self._pick(arrival, time_s - slack_s, min(time_s + slack_s, middle_s))
-            if onset and not self._is_taken(arrival, onset.time_s):
-                onsets.append((arrival, onset))
-        return Picks.of(onsets)
+        limits_s = np.column_stack([due_s - reach_s, due_s + reach_s, np.zeros_like(due_s)])
+        p_limits_s, s_limits_s = limits_s[::2], limits_s[1::2]
+        middle_s = (due_s[::2] + due_s[1::2]) / 2
+        p_limits_s[:, 1] = np.minimum(p_limits_s[:, 1], middle_s)
+        s_limits_s[:, 0], s_limits_s[:, 2] = np.maximum(s_limits_s[:, 0], middle_s), due_s[::2]
+        picks = self._pick(np.arange(due_s.size), limits_s)
+        return picks[~self._are_taken(picks)]
 
-    def _is_taken(self, arrival: int, time_s: float) -> bool:
-        taken_s, period_s = self._taken_s[arrival // 2], self._picker.period_s
-        return bisect(taken_s, time_s + period_s) > bisect(taken_s, time_s - period_s)
+    def _are_taken(self, picks: Picks) -> Bools:
+        period_s, taken_s = self._picker.period_s, self._taken_s
+        pairs = zip((picks.arrivals // 2).tolist(), picks.times_s.tolist(), strict=True)
+        return np.array(
+            [bisect(taken_s[s], t + period_s) > bisect(taken_s[s], t - period_s) for s, t in pairs],
+            bool,
+        )
 
     def _take(self, event: Event) -> None:
         """Keep later events from using this one's picks, as either phase."""
         used = event.picks[event.hypocentre.used]
-        for arrival, time_s in zip(used.arrivals, used.times_s, strict=True):
+        for arrival, time_s in zip(used.arrivals.tolist(), used.times_s.tolist(), strict=True):
             insort(self._taken_s[arrival // 2], time_s)
 
     def _explain(
@@ -255,30 +233,45 @@ class Detector:
     ) -> None:
         """Clear `free` for the onsets at this event's P and S, on whichever component."""
         due_s, reach_s = self._predict(event.hypocentre)
-        rows = slice(*np.searchsorted(onsets.times_s, [min(due_s - reach_s), max(due_s + reach_s)]))
+        rows = slice(
+            *np.searchsorted(onsets.times_s, [(due_s - reach_s).min(), (due_s + reach_s).max()])
+        )
         for phase in phases:
             arrivals = onsets.arrivals[rows] // 2 * 2 + phase
             free[rows] &= np.abs(onsets.times_s[rows] - due_s[arrivals]) > reach_s[arrivals]
 
-    def _describe(self, picks: Picks, found: Hypocentre) -> Event:
-        volume, waveforms = self._locator.volume, self._waveforms
-        due_s = found.origin_s + volume.times(found.point[None])[0].reshape(-1, 2)
-        km = np.linalg.norm(volume.sites_km - found.point, axis=1)
-        picked = np.isin(np.arange(km.size), picks.arrivals[found.used] // 2)
-        working, sizes = picked.copy(), []
-        for site, (p_s, s_s) in enumerate(due_s):
-            traces, valid = self._channels[2 * site + 1]
-            span = waveforms.span(p_s - 1, s_s + _AMPLITUDE_AFTER_S)
-            if valid[span].size and valid[span].all():
-                working[site] = True
-                if waveforms.in_m_s and picked[site]:
-                    sizes.append(local_magnitude(traces[:, span], waveforms.rate_hz, km[site]))
-        near = working & (km <= np.quantile(km[picked], 0.75))
-        magnitude = float(np.median(sizes)) if sizes else np.nan
-        chance = self._chance(found, np.repeat(working & (km <= km[picked].max()), 2))
-        return Event(picks, found, chance, picked[near].mean(), magnitude)
+    def _stations(self, picks: Picks, found: Hypocentre, due_s: Floats) -> _Stations:
+        """Return what each station has of an event whose arrivals are due at these times."""
+        waveforms = self._waveforms
+        km = np.sqrt(((self._locator.volume.sites_km - found.point) ** 2).sum(axis=1))
+        picked = np.zeros(km.size, bool)
+        picked[picks.arrivals[found.used] // 2] = True
+        first = waveforms.samples(due_s[::2] - 1)
+        stop = waveforms.samples(due_s[1::2] + _AMPLITUDE_AFTER_S)
+        counts = waveforms.count_usable(np.arange(1, due_s.size, 2), first, stop)
+        return _Stations(km, picked, (counts > 0) & (counts == stop - first), first, stop)
 
-    def _chance(self, found: Hypocentre, searched: Bools) -> float:
+    def _describe(self, picks: Picks, found: Hypocentre) -> Event:
+        due_s = found.origin_s + self._locator.volume.at_point(found.point)[0]
+        km, picked, whole, _, _ = self._stations(picks, found, due_s)
+        working, picked_km = picked | whole, np.sort(km[picked])
+        quartile_km = np.interp(0.75 * (picked_km.size - 1), range(picked_km.size), picked_km)
+        chance = self._chance(found, due_s, (working & (km <= picked_km[-1])).repeat(2))
+        return Event(picks, found, chance, picked[working & (km <= quartile_km)].mean())
+
+    def _magnitude(self, event: Event) -> float:
+        if not self._waveforms.in_m_s:
+            return np.nan
+        found, rate_hz = event.hypocentre, self._waveforms.rate_hz
+        due_s = found.origin_s + self._locator.volume.at_point(found.point)[0]
+        km, picked, whole, first, stop = self._stations(event.picks, found, due_s)
+        sizes = [
+            local_magnitude(self._channels[2 * s + 1][0][:, first[s] : stop[s]], rate_hz, km[s])
+            for s in np.flatnonzero(picked & whole)
+        ]
+        return float(np.median(sizes)) if sizes else np.nan
+
+    def _chance(self, found: Hypocentre, due_s: Floats, searched: Bools) -> float:
         """Return the probability that the unrelated triggers around an event would fit as well.
 
         Four picks come free, as they fit some hypocentre whatever their times.
@@ -288,13 +281,11 @@ class Detector:
             return 1.0
         scatter_s = np.sqrt(np.sum(found.residuals_s[found.used] ** 2) / spare)
         width_s = max(4 * scatter_s, self._picker.period_s)
-        due_s = self._predict(found)[0][searched]
-        span_s = due_s.min() - _BACKGROUND_S, due_s.max() + _BACKGROUND_S
+        due_s = due_s[searched]
+        span_s = np.array([due_s.min() - _BACKGROUND_S, due_s.max() + _BACKGROUND_S])
         arrivals = self._triggered[slice(*np.searchsorted(self._triggers_s, span_s))]
         others = max(1, searched[arrivals].sum() - picks)
-        samples = self._waveforms.span(*span_s)
-        live = sum(
-            np.count_nonzero(self._channels[a][1][samples]) for a in np.flatnonzero(searched)
-        )
+        first, stop = self._waveforms.samples(span_s)[:, None].repeat(due_s.size, axis=1)
+        live = self._waveforms.count_usable(np.flatnonzero(searched), first, stop).sum()
         by_chance = -np.expm1(-width_s * others * self._waveforms.rate_hz / live)
         return float(bdtrc(spare - 1, due_s.size - FEWEST_PICKS, by_chance))

@@ -1,20 +1,20 @@
 """Maximum-likelihood hypocentres with the origin time eliminated (Hirata and Matsu'ura 1987)."""
 
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import chdtri
 
 from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.earthquakes.arrivals import ArrivalTable
+from mpiapp.earthquakes.descent import FEWEST_PICKS, Fit, solve, uncertainty
+
+__all__ = ["FEWEST_PICKS", "Hypocentre", "Locator", "azimuthal_gap_deg", "ellipsoid"]
 
 CONFIDENCE = 0.95
-FEWEST_PICKS = 4
 
-_ITERATIONS = 40
-_CONVERGED_KM = 0.002
 _START_DEPTH_SHARES = np.array([0.02, 0.08, 0.25, 0.6])
-_STEP_SHARES = np.array([1.0, 0.4, 0.1])
 
 
 @dataclass(frozen=True)
@@ -53,85 +53,44 @@ class Locator:
         time, w is 1 / variance, the weighted mean of r is the origin time, and x0 and D are the
         prior. A first fit with a heavy-tailed loss keeps outliers from hiding each other.
         """
+        arrivals = np.array(arrivals, np.int64)
+        times_s, errors_s = np.array(times_s, float), np.full(arrivals.size, errors_s, float)
+        weights, points = np.empty(arrivals.size), self._start_points.copy()
         start = self._best_node(arrivals, times_s) if start is None else start
-        starts = np.tile(start, (1 + _START_DEPTH_SHARES.size, 1))
-        top, bottom = self.volume.low[2], self.volume.high[2]
-        starts[1:, 2] = top + (bottom - top) * _START_DEPTH_SHARES
+        points[:, :2], points[0, 2] = start[:2], start[2]
+        fit = Fit(arrivals, self.volume.ends_km(arrivals), times_s, errors_s, weights, self._prior)
+        rules = (
+            float(self.model_error_s),
+            float(self.model_error_fraction),
+            float(self.outlier_sigmas),
+        )
+        point, origin_s, residuals_s, slopes = solve(self.volume.rays, fit, points, *rules)
+        errors = uncertainty(fit, point, residuals_s, slopes, _misfit_limits(arrivals.size))
+        return Hypocentre(point, origin_s, *errors, residuals_s, weights > 0)
 
-        def weights_at(point: Floats) -> Floats:
-            travel_s = self.volume.times(point[None])[0, arrivals]
-            return 1 / (errors_s**2 + self.model_errors_s(travel_s) ** 2)
+    @cached_property
+    def _start_points(self) -> Floats:
+        """A row for the given start, and rows at some depths below its epicentre."""
+        low, high = self.volume.low, self.volume.high
+        return low + (high - low) * np.r_[0, _START_DEPTH_SHARES][:, None]
 
-        point = self._descend(arrivals, times_s, weights_at(start), starts, robust=True)
-        weights = weights_at(point)
-        delays = times_s - self.volume.times(point[None])[0, arrivals]
-        sigmas = np.abs(delays - _robust_mean(delays[None], weights)[0]) * np.sqrt(weights)
-        used = sigmas <= max(self.outlier_sigmas, np.sort(sigmas)[FEWEST_PICKS - 1])
-        point = self._descend(arrivals, times_s, weights * used, point[None], robust=False)
-        return self._solution(arrivals, times_s, weights * used, point)
-
-    @property
-    def _prior(self) -> tuple[Floats, Floats]:
-        """The mean and the inverse variances; sideways it is as wide as the volume."""
-        widths = self.volume.high - self.volume.low
-        deviations = np.array([*widths[:2], self.prior_depth_error_km])
-        return np.array([0, 0, self.prior_depth_km]), deviations**-2.0
+    @cached_property
+    def _prior(self) -> Floats:
+        """The corners, the mean and the inverse variances; sideways it is as wide as the volume."""
+        low, high = self.volume.low, self.volume.high
+        deviations = np.array([*(high - low)[:2], self.prior_depth_error_km])
+        return np.array([low, high, [0, 0, self.prior_depth_km], deviations**-2.0])
 
     def _best_node(self, arrivals: Ints, times_s: Floats) -> Floats:
         points, travel_s, _ = self.volume.nodes
         delays = times_s - travel_s[:, arrivals]
         return points[np.abs(delays - np.median(delays, axis=1)[:, None]).sum(axis=1).argmin()]
 
-    def _descend(
-        self, arrivals: Ints, times_s: Floats, weights: Floats, points: Floats, robust: bool
-    ) -> Floats:
-        """Take Gauss-Newton steps from all points at once, and return the best end."""
-        centre, stiffness = self._prior
-        rows = np.arange(len(points))
-        trials = points[:, None]
-        for _ in range(_ITERATIONS):
-            flat = trials.reshape(-1, 3)
-            travel_s, slopes = self.volume.times_and_slopes(flat)
-            delays = times_s - travel_s[:, arrivals]
-            origins = _robust_mean(delays, weights) if robust else delays @ weights / weights.sum()
-            residuals = delays - origins[:, None]
-            squares = weights * residuals**2
-            costs = (4 * np.log1p(squares / 4) if robust else squares).sum(axis=1)
-            costs += (flat - centre) ** 2 @ stiffness
-            best = costs.reshape(rows.size, -1).argmin(axis=1) + rows * trials.shape[1]
-            moved, points = np.abs(flat[best] - points).max(), flat[best]
-            if trials.shape[1] > 1 and moved < _CONVERGED_KM * (25 if robust else 1):
-                break
-            pull = weights / (1 + robust * squares[best] / 4)
-            centred = _centred(slopes[best][:, arrivals], pull)
-            weighted = centred.transpose(0, 2, 1) * pull[:, None]
-            normal = weighted @ centred + np.diag(stiffness)
-            force = weighted @ residuals[best, :, None] + (stiffness * (centre - points))[..., None]
-            # At the surface, a step that would lead into the air goes sideways instead.
-            held = (points[:, 2] <= self.volume.low[2]) & (force[:, 2, 0] < 0)
-            normal[held, 2, 2] += 1e9
-            steps = np.linalg.solve(normal, force)[:, None, :, 0]
-            # Where a step fails for its poorly known depth, its sideways part may still succeed.
-            level = np.linalg.solve(normal + np.diag([0, 0, 1e9]), force)[:, None, :, 0]
-            moves = np.concatenate([0 * steps, _STEP_SHARES[:, None] * steps, level], axis=1)
-            trials = np.clip(points[:, None] + moves, self.volume.low, self.volume.high)
-        return points[costs[best].argmin()]
 
-    def _solution(
-        self, arrivals: Ints, times_s: Floats, weights: Floats, point: Floats
-    ) -> Hypocentre:
-        travel_s, slopes = (x[0, arrivals] for x in self.volume.times_and_slopes(point[None]))
-        origin_s = np.average(times_s - travel_s, weights=weights)
-        residuals = times_s - travel_s - origin_s
-        misfit, freedom = weights @ residuals**2, np.count_nonzero(weights) - FEWEST_PICKS
-        # Residuals too large to be chance show that the stated errors are too small.
-        if freedom > 0 and misfit > chdtri(freedom, 1 - CONFIDENCE):
-            weights = weights * freedom / misfit
-        centred = _centred(slopes, weights)
-        covariance = np.linalg.inv(centred.T * weights @ centred + np.diag(self._prior[1]))
-        mean_slope = np.average(slopes, axis=0, weights=weights)
-        time_error_s = np.sqrt(1 / weights.sum() + mean_slope @ covariance @ mean_slope)
-        return Hypocentre(point, origin_s, covariance, time_error_s, residuals, weights > 0)
+@cache
+def _misfit_limits(picks: int) -> Floats:
+    """Return the misfit that chance stays under at CONFIDENCE, by degrees of freedom."""
+    return np.asarray(chdtri(np.arange(picks), 1 - CONFIDENCE))
 
 
 def ellipsoid(covariance_km2: Floats) -> dict[str, float]:
@@ -150,18 +109,3 @@ def azimuthal_gap_deg(azimuths_deg: Floats) -> float:
     """Return the widest angle, seen from the event, that holds no station."""
     ordered = np.sort(azimuths_deg)
     return float(np.diff(ordered, append=ordered[0] + 360).max())
-
-
-def _centred(slopes: Floats, weights: Floats) -> Floats:
-    """Remove the weighted mean over picks, which eliminates the origin time."""
-    shares = weights / weights.sum(axis=-1, keepdims=True)
-    return slopes - shares[..., None, :] @ slopes
-
-
-def _robust_mean(delays: Floats, weights: Floats) -> Floats:
-    """Return the origin times [point] that minimize the heavy-tailed loss."""
-    origins = np.sort(delays, axis=1)[:, delays.shape[1] // 2]
-    for _ in range(3):
-        pull = weights / (1 + weights * (delays - origins[:, None]) ** 2 / 4)
-        origins = (pull * delays).sum(axis=1) / pull.sum(axis=1)
-    return origins

@@ -39,6 +39,11 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(forceinline=True, _nrt=False, **_FOR_KERNELS)(function))
 
 
+def step(function: F) -> F:
+    """Compile a step that is too long to copy into each caller; otherwise like `inlined`."""
+    return cast(F, numba.njit(_nrt=False, **_FOR_KERNELS)(function))
+
+
 def _compile(function: F, **options: Any) -> F:
     cache.choose_folder()
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
