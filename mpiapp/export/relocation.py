@@ -1,5 +1,6 @@
 """Differential times, events and stations as hypoDD and GrowClust read them."""
 
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -16,9 +17,10 @@ def write_relocation_inputs(
     Both take whole numbers for events and short codes for stations; ids.csv maps them back.
     """
     numbers = dict(zip(events["event"], range(1, len(events) + 1), strict=True))
-    ambiguous = stations["station"].duplicated(keep=False) | ~stations["station"].str.fullmatch(
-        r"\w{1,5}"
-    )
+    # GrowClust takes a line whose third character is blank to start with a network's code.
+    usable = r"[A-Za-z0-9]\w{2,4}" if program == "growclust" else r"[A-Za-z0-9]\w{0,4}"
+    is_usable = stations["station"].map(lambda code: bool(re.fullmatch(usable, code, re.ASCII)))
+    ambiguous = stations["station"].duplicated(keep=False) | ~is_usable
     codes = {
         name: f"_{row:04d}" if unusable else code
         for row, (name, code, unusable) in enumerate(
