@@ -63,6 +63,8 @@ def _read(path: Path) -> Arrays:
     return {
         "station": np.array([series.station for series in found]),
         "place": np.array([(series.latitude, series.longitude) for series in found]),
+        "frame": np.array(found[0].frame),
+        "zero_m": found[0].zero_m,
         "ends": np.cumsum([series.day.size for series in found])[:-1],
         "day": np.concatenate([series.day for series in found]),
         "mm": np.hstack([series.mm for series in found]),
@@ -72,8 +74,8 @@ def _read(path: Path) -> Arrays:
 def _unpack(part: Arrays) -> list[gnss.Series]:
     days, mm = (np.split(part[name], part["ends"], axis=-1) for name in ("day", "mm"))
     return [
-        gnss.Series(str(name), place[0], place[1], *values)
-        for name, place, *values in zip(part["station"], part["place"], days, mm, strict=True)
+        gnss.Series(str(name), place[0], place[1], day, own, str(part["frame"]), part["zero_m"])
+        for name, place, day, own in zip(part["station"], part["place"], days, mm, strict=True)
     ]
 
 
@@ -86,6 +88,11 @@ def _assemble(files: list[Path], parts: list[Arrays], settings: GeodesySettings)
         raise InputError("; ".join(["geodesy.positions: no file is readable", *notes[:3]]))
     series, twice = gnss.join_series(found)
     notes += twice
+    if stepped := [one.station for one in series if one.joins]:
+        notes.append(
+            "files that do not say where their positions count from are joined with a step: "
+            f"{listing(stepped)}; one file a station needs none"
+        )
     series = _placed(_wanted(series, settings.cleaning), settings.stations, notes)
     first = min(one.day[0] for one in series)
     stop = max(one.day[-1] for one in series) + 1
@@ -174,10 +181,11 @@ def _cleaned(
         mm[row][:, day[used]] = one.mm[:, used]
         own = steps[steps["station"].isin(["", one.station.upper()])]
         large = np.unique(own["day"][own["magnitude"] >= settings.afterslip_magnitude])
+        joins = [day - first_day for day in one.joins]
         mm[row] = cleaning.clean(
             mm[row],
             # Whatever an excluded period held has moved the station.
-            [*(own["day"] - first_day), *(start for start, _ in periods)],
+            [*(own["day"] - first_day), *(start for start, _ in periods), *joins],
             [(start - first_day, tau) for start in large for tau in settings.afterslip_days],
             settings.seasons,
             settings.outlier_deviations,

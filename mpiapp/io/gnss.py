@@ -1,8 +1,7 @@
-"""Daily GNSS positions: Nevada .tenv3, PBO/GAGE .pos and .csv, and plain tables; lists of steps."""
+"""Daily GNSS positions of one station or several, joined across files; lists of steps."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,36 +11,15 @@ from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.errors import InputError
 from mpiapp.base.times import DAY_NS, to_ns
 from mpiapp.earth.geometry import distance_km, wrap_longitude
-from mpiapp.io.tables import (
-    HEADER_WITHIN_LINES,
-    LATITUDE,
-    LONGITUDE,
-    MAGNITUDE,
-    TIME,
-    Column,
-    header_key,
-    parse_table,
-    refuse_rows,
-)
+from mpiapp.io.gnss_formats import DATE, NEVADA_ROW, STATION, east_north_axes, read_rows
+from mpiapp.io.remarks import understood
+from mpiapp.io.tables import MAGNITUDE, parse_table, refuse_rows
 from mpiapp.io.text import read_text
 
-_MJD_OF_1970 = 40_587
 _FIRST_DAY, _LAST_DAY = 3_650, 47_500  # 1980 to 2100
 _SAME_NAME_WITHIN_KM = 1.0
-
-_STATION = Column("station", "text", ("site", "sta", "station_id", "code", "name", "id"), False)
-_DATE = replace(TIME, aliases=(*TIME.aliases, "yyyymmdd", "epoch")).optional
-_MJD = Column("mjd", required=False)
-_YEAR = Column("decimal_year", aliases=("decyear", "dec_yr", "yyyy.yyyy"), required=False)
-_PLACE = (LATITUDE.optional, LONGITUDE.optional)
-_SPELLINGS = {"east": ("east", "e", "de", "easting"), "north": ("north", "n", "dn", "northing")}
-_MM_PER_UNIT = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
-_TENV3_HEADER = (
-    "site YYMMMDD yyyy.yyyy MJD week d reflon e0(m) east(m) n0(m) north(m) u0(m) up(m) ant(m) "
-    "sig_e(m) sig_n(m) sig_u(m) corr_en corr_eu corr_nu latitude(deg) longitude(deg) height(m)"
-)
-_NEVADA_ROW = re.compile(r"^\s*(\w+)\s+(\d\d[A-Za-z]{3}\d\d)\s+(\S+).*$", re.MULTILINE)
-_NUMBER = r"([-+]?\d+[.,]\d+)"
+_ROUNDING_MM = 0.05
+_SHORTEST_PART_DAYS = 10
 
 
 @dataclass(frozen=True)
@@ -56,62 +34,99 @@ class Series:
     """Days since 1970, rising."""
     mm: Floats
     """[east north, day], from any origin."""
+    frame: str = ""
+    """What `zero_m` is counted in; empty if the file does not say where its origin lies."""
+    zero_m: Floats = field(default_factory=lambda: np.zeros(3))
+    """The origin of `mm`: X, Y and Z if the frame starts with "xyz", or else east and north."""
+    joins: tuple[int, ...] = ()
+    """The days on which a file with an unknown origin takes over."""
 
 
 def read_positions(path: Path) -> list[Series]:
     """Return the stations of one file, whose format is told by what it holds."""
-    text = read_text(path)
-    head = text[:8192]
-    row = _NEVADA_ROW.search(head)
-    if row and len(row[0].split()) >= 20:
-        table = _tenv3_rows(text, row, path)
-    elif re.search(r"^[\s#]*\*YYYYMMDD", head, re.MULTILINE):
-        table = _pos_rows(text, path)
-    else:
-        table = _plain_rows(text, path)
-    table = table.dropna(subset=["day", "east", "north"])
+    rows = read_rows(read_text(path), path)
+    table = rows.table.dropna(subset=["day", "east", "north"])
     if table.empty:
         raise InputError(f"{path}: no row has a date and both horizontal positions")
     outside = ~table["day"].between(_FIRST_DAY, _LAST_DAY)
     refuse_rows(outside, path, "the date is not within 1980 to 2100")
     if "station" not in table:
-        named = re.search(r"4-character ID[\"\s]*[:,;\t][\"\s]*(\w+)", head)
-        table = table.assign(station=named[1] if named else path.name.split(".")[0])
+        table = table.assign(station=rows.station or path.name.split(".")[0])
     refuse_rows(table["station"] == "", path, "the station's name is missing")
-    place = _header_position(head)
-    return [_series(str(name), rows, place) for name, rows in table.groupby("station")]
+    found = [
+        replace(_series(str(name), own, rows.place), frame=rows.frame, zero_m=rows.zero_m)
+        for name, own in table.groupby("station")
+    ]
+    understood(path, lambda: [_describe(series) for series in found[:3]])
+    return found
+
+
+def _describe(series: Series) -> str:
+    first, last = (
+        f"{np.datetime64(int(series.day[k]), 'D')} east {series.mm[0, k]:.1f} "
+        f"north {series.mm[1, k]:.1f}"
+        for k in (0, -1)
+    )
+    return f"{series.station}: {series.day.size:,} days, in mm; first {first}, last {last}"
 
 
 def join_series(found: Sequence[tuple[str, Series]]) -> tuple[list[Series], list[str]]:
     """Return one series a station from (file name, series) pairs, and notes on those left out.
 
-    Files of one kind that follow each other in time are joined. Others may differ in their
-    reference frame, so only the longest is used.
+    Files of one kind that follow each other in time are brought to one origin and joined. Others
+    may differ in their reference frame, so only the longest is used.
     """
-    joined: dict[str, tuple[str, Series]] = {}
+    parts: dict[str, list[tuple[str, Series]]] = {}
     notes = []
     for name, new in sorted(found, key=lambda pair: -pair[1].day.size):
-        first, old = joined.setdefault(new.station, (name, new))
-        if old is new:
-            continue
-        apart_km = distance_km(old.latitude, old.longitude, new.latitude, new.longitude)
-        if apart_km > _SAME_NAME_WITHIN_KM:
-            raise InputError(
-                f"{first} and {name}: two stations {apart_km:,.0f} km apart are named {new.station}"
-            )
-        if Path(first).suffix != Path(name).suffix or np.isin(new.day, old.day).any():
-            notes.append(f"{name}: {new.station} is taken from {first} instead")
-            continue
-        day = np.append(old.day, new.day)
-        mm = np.append(old.mm, new.mm, axis=1)[:, np.argsort(day)]
-        joined[new.station] = first, replace(old, day=np.sort(day), mm=mm)
-    return [joined[station][1] for station in sorted(joined)], notes
+        if held := parts.setdefault(new.station, []):
+            first, old = held[0]
+            apart_km = distance_km(old.latitude, old.longitude, new.latitude, new.longitude)
+            if apart_km > _SAME_NAME_WITHIN_KM:
+                raise InputError(
+                    f"{first} and {name}: two stations {apart_km:,.0f} km apart "
+                    f"are named {new.station}"
+                )
+            repeated = np.isin(new.day, np.concatenate([part.day for _, part in held]))
+            if _kind(first) != _kind(name) or repeated.mean() > 0.5:
+                notes.append(f"{name}: {new.station} is taken from {first} instead")
+                continue
+        held.append((name, new))
+    return [_joined([part for _, part in parts[station]]) for station in sorted(parts)], notes
+
+
+def _kind(name: str) -> str:
+    """A file's ending, unless that is its year."""
+    return Path(name).suffix.strip(".0123456789")
+
+
+def _joined(parts: list[Series]) -> Series:
+    whole, *later = sorted(parts, key=lambda part: part.day[0])
+    last, last_shift_mm = whole, np.zeros(2)
+    for part in later:
+        _, here, there = np.intersect1d(whole.day, part.day, return_indices=True)
+        is_new = ~np.isin(part.day, whole.day)
+        shift_mm, joins = np.zeros(2), whole.joins
+        if part.frame and part.frame == last.frame:
+            apart_m = part.zero_m - last.zero_m
+            is_xyz = part.frame.startswith("xyz")
+            shift_mm = 1000 * (east_north_axes(part.zero_m) @ apart_m if is_xyz else apart_m[:2])
+            shift_mm = last_shift_mm + shift_mm * (np.abs(shift_mm).max() > _ROUNDING_MM)
+        elif here.size:
+            shift_mm = np.median(whole.mm[:, here] - part.mm[:, there], axis=1)
+        elif max(part.day.size, last.day.size) >= _SHORTEST_PART_DAYS:
+            joins += (int(part.day[0]),)
+        day = np.append(whole.day, part.day[is_new])
+        mm = np.append(whole.mm, part.mm[:, is_new] + shift_mm[:, None], axis=1)
+        whole = replace(whole, day=np.sort(day), mm=mm[:, np.argsort(day)], joins=joins)
+        last, last_shift_mm = part, shift_mm
+    return whole
 
 
 def read_steps(path: Path) -> pd.DataFrame:
     """Return station ("" for all), day and magnitude, from Nevada's steps.txt or a table."""
     text = read_text(path)
-    rows = [row[0].split() for row in _NEVADA_ROW.finditer(text) if row[3] in ("1", "2")]
+    rows = [row[0].split() for row in NEVADA_ROW.finditer(text) if row[3] in ("1", "2")]
     if rows:
         # An earthquake's row: station, date, 2, threshold distance, distance, magnitude, id.
         sizes = [row[5] if row[2] == "2" and len(row) > 5 else "" for row in rows]
@@ -121,7 +136,7 @@ def read_steps(path: Path) -> pd.DataFrame:
         table = pd.DataFrame({"station": [row[0] for row in rows], "time": dates})
         table["magnitude"] = pd.to_numeric(sizes, errors="coerce")
     else:
-        columns = [_STATION, replace(_DATE, required=True), MAGNITUDE.optional]
+        columns = [STATION, replace(DATE, required=True), MAGNITUDE.optional]
         table = parse_table(text, path, columns)
     return pd.DataFrame(
         {
@@ -130,95 +145,6 @@ def read_steps(path: Path) -> pd.DataFrame:
             "magnitude": table.get("magnitude", np.nan),
         }
     ).replace({"station": {"*": ""}})
-
-
-def _tenv3_rows(text: str, first_row: re.Match[str], path: Path) -> pd.DataFrame:
-    if "mjd" not in text[: first_row.start()].lower():
-        text = f"{_TENV3_HEADER}\n{text}"
-    columns = [Column(name) for name in ("mjd", "e0_m", "east_m", "n0_m", "north_m")]
-    table = parse_table(_whole_rows(text), path, [_STATION, *columns, *_PLACE])
-    return table.assign(
-        day=np.floor(table["mjd"]) - _MJD_OF_1970,
-        east=1000 * ((table["e0_m"] - table["e0_m"].median()) + table["east_m"]),
-        north=1000 * ((table["n0_m"] - table["n0_m"].median()) + table["north_m"]),
-    )
-
-
-def _pos_rows(text: str, path: Path) -> pd.DataFrame:
-    columns = [
-        Column("mjd", aliases=("JJJJJ.JJJJ", "JJJJJ.JJJJJ")),
-        Column("north", aliases=("dN",)),
-        Column("east", aliases=("dE",)),
-        replace(LATITUDE, aliases=("NLat",)).optional,
-        replace(LONGITUDE, aliases=("Elong",)).optional,
-    ]
-    table = parse_table(_whole_rows(text), path, columns)
-    return table.assign(
-        day=np.floor(table["mjd"]) - _MJD_OF_1970,
-        east=1000 * table["east"],
-        north=1000 * table["north"],
-    )
-
-
-def _whole_rows(text: str) -> str:
-    """Drop a last row that an interrupted download cut short."""
-    rest, _, last = text.rstrip().rpartition("\n")
-    return rest if len(last.split()) < len(rest.rpartition("\n")[2].split()) else text
-
-
-def _plain_rows(text: str, path: Path) -> pd.DataFrame:
-    lines = text.split("\n", HEADER_WITHIN_LINES)
-    number, unit = _find_components(lines[:HEADER_WITHIN_LINES], path)
-    components = [
-        Column(name + unit, aliases=tuple(word + unit for word in words), required=False)
-        for name, words in _SPELLINGS.items()
-    ]
-    # What is above the header becomes blank lines, so that line numbers hold.
-    body = "\n".join([*[""] * number, *lines[number:]])
-    table = parse_table(body, path, [_STATION, _DATE, _MJD, _YEAR, *components, *_PLACE])
-    if "time" in table:
-        day = pd.Series(to_ns(table["time"]) // DAY_NS, table.index).where(table["time"].notna())
-    elif "mjd" in table:
-        day = np.floor(table["mjd"]) - _MJD_OF_1970
-    elif "decimal_year" in table:
-        day = _day_of_decimal_year(table["decimal_year"])
-    else:
-        raise InputError(f"{path}: no column named time, date, mjd or decimal_year")
-    scale = _MM_PER_UNIT[unit]
-    return table.assign(
-        day=day, east=table[f"east{unit}"] * scale, north=table[f"north{unit}"] * scale
-    )
-
-
-def _find_components(lines: list[str], path: Path) -> tuple[int, str]:
-    """Return the number of the header line, and the unit that it gives east and north."""
-    for number, line in enumerate(lines):
-        for separator in (r"[,;\t|]", r"\s+"):
-            keys = set(map(header_key, re.split(separator, line)))
-            for unit in (*_MM_PER_UNIT, ""):
-                if all(keys & {word + unit for word in words} for words in _SPELLINGS.values()):
-                    if unit:
-                        return number, unit
-                    if keys & {"date", "time", "mjd", "decimalyear"}:
-                        raise InputError(
-                            f"{path}: east and north have no unit: name them east_mm and "
-                            "north_mm, or east_m and north_m"
-                        )
-    raise InputError(f"{path}: not .tenv3 or .pos, and no columns named east_mm and north_mm")
-
-
-def _day_of_decimal_year(year: pd.Series) -> pd.Series:
-    whole = year.fillna(0).clip(1900, 2200).to_numpy().astype(int) - 1970
-    first, after = ((whole + k).astype("M8[Y]").astype("M8[D]").astype(int) for k in (0, 1))
-    # The small addition keeps a rounded midnight in its own day.
-    return np.floor(first + year % 1 * (after - first) + 0.05)
-
-
-def _header_position(head: str) -> tuple[float, float]:
-    """Return the reference position of a PBO .csv file; NaN for other files."""
-    found = re.search(rf"{_NUMBER} North Latitude\W+?{_NUMBER} East Longitude", head)
-    latitude, longitude = found.groups() if found else ("nan", "nan")
-    return float(latitude.replace(",", ".")), float(longitude.replace(",", "."))
 
 
 def _series(station: str, rows: pd.DataFrame, place: tuple[float, float]) -> Series:

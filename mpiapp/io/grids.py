@@ -1,4 +1,4 @@
-"""Geographic NetCDF grids, as GMT, GEBCO, GMRT and Slab2 write them."""
+"""Geographic grids in NetCDF or as rows of x, y and z, as GMT, GEBCO and Slab2 write them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,12 +10,14 @@ import numpy as np
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.errors import InputError
 from mpiapp.earth.raster import Raster, Region
+from mpiapp.io.tables import LATITUDE, LONGITUDE, Column, read_table
 from mpiapp.store.atomic import atomic_path
 
 MAX_NODES = 250_000_000
 
 _LATITUDES = ("lat", "latitude", "y")
 _LONGITUDES = ("lon", "long", "longitude", "x")
+_TEXT_SUFFIXES = (".xyz", ".txt", ".csv", ".tsv", ".dat", ".llz")
 _USUAL_VARIABLES = ("z", "elevation", "altitude", "band1")
 
 
@@ -41,6 +43,8 @@ def read_grid(path: Path, region: Region | None = None) -> Raster:
     file, name = split_variable(path)
     if not file.is_file():
         raise InputError(f"{file}: no such file")
+    if file.suffix.lower() in _TEXT_SUFFIXES:
+        return _crop(_xyz_layout(file), region, file)
     try:
         with netCDF4.Dataset(file) as dataset:
             flat = {"x_range", "y_range", "dimension", "z"} <= set(dataset.variables)
@@ -103,6 +107,35 @@ def write_grid(grid: Raster, path: Path, title: str) -> None:
 
 def _numbers(values: Any, dtype: type = np.float64) -> Floats:
     return np.ma.filled(np.ma.asarray(values).astype(dtype), np.nan)
+
+
+def _xyz_layout(path: Path) -> _Layout:
+    """Rows come in any order, and nodes without a value may be left out."""
+    columns = [
+        replace(LONGITUDE, name="x", aliases=("longitude", *LONGITUDE.aliases)),
+        replace(LATITUDE, aliases=(*LATITUDE.aliases, "y")),
+        Column(
+            "z", aliases=(*_USUAL_VARIABLES, "depth", "dep", "depth_km", "value"), required=False
+        ),
+    ]
+    table = read_table(path, columns, ("x", "latitude", "z"))
+    if "z" not in table or table.empty:
+        raise InputError(f"{path}: needs rows of longitude, latitude and z")
+    x = table["x"].to_numpy()
+    # A grid across 180 degrees is the narrower in 0 to 360.
+    x = x % 360 if np.ptp(x % 360) < np.ptp(x) - 1e-6 else x
+    axes, places = [], []
+    for values in (table["latitude"].to_numpy(), x):
+        distinct = np.unique(values.round(6))
+        steps = np.rint(np.diff(distinct) / np.diff(distinct).min(initial=360))
+        axes.append(np.linspace(distinct[0], distinct[-1], int(min(steps.sum(), len(table))) + 1))
+        nodes = np.interp(values, axes[-1], np.arange(axes[-1].size))
+        places.append(np.rint(nodes).astype(int))
+        if np.abs(nodes - places[-1]).max() > 0.05 or axes[0].size * axes[-1].size > MAX_NODES:
+            raise InputError(f"{path}: the points lie on no regular grid; `gmt surface` makes one")
+    grid = np.full((axes[0].size, axes[1].size), np.nan)
+    grid[places[0], places[1]] = table["z"]
+    return _Layout(axes[0], axes[1], lambda down, across: grid[down, across], None, False)
 
 
 def _flat_layout(dataset: Any) -> _Layout:

@@ -1,19 +1,20 @@
 """The LFE catalog that a workflow starts from: the user's tables, or those of this run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Ints
+from mpiapp.base.arrays import Bools, Ints
 from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
 from mpiapp.base.times import from_ns
 from mpiapp.base.verdicts import is_kept
 from mpiapp.earth.geometry import PLACE
-from mpiapp.io.events import check_depths
+from mpiapp.io.events import check_depths, remark_on_dates_alone
+from mpiapp.io.remarks import remark
 from mpiapp.io.tables import (
     DEPTH,
     LATITUDE,
@@ -25,19 +26,21 @@ from mpiapp.io.tables import (
     remark_on_rejected,
 )
 
-_FAMILY = Column("family", "text", ("family_id", "template", "template_name", "template_id"))
+_FAMILY = Column("family", "text", ("family_id", "template", "template_name", "template_id", "fam"))
 _MEASURES = (
     Column("correlation", aliases=("cc", "mean_cc", "cc_mean", "avg_cc"), required=False),
     Column("channels", aliases=("n_channels", "nchan", "no_chans"), required=False),
     Column("amplitude", aliases=("amp", "amplitude_m_s"), required=False),
 )
 _GROUP = Column("reference_group", "text", ("published_group", "group"), required=False)
+_KIND = Column("kind", "text", required=False)
+_MOST_SINGLES = 20
 _DETECTION_COLUMNS = ["time", "family", *(column.name for column in _MEASURES)]
 
 
 @dataclass
 class LfeCatalog:
-    """Kept families and their detections. What a table did not give is NaN."""
+    """Kept families of one kind and their detections. What a table did not give is NaN."""
 
     detections: pd.DataFrame
     """time, family, correlation, channels and amplitude, in order of time."""
@@ -82,19 +85,23 @@ def read_detections(path: Path) -> pd.DataFrame:
     """Return time, family, and any of correlation, channels, amplitude and the coordinates."""
     time = Column("time", "time", (*TIME.aliases, "detect_time", "detection_time"))
     place = [LATITUDE.optional, LONGITUDE.optional, DEPTH.optional]
-    table = read_table(path, [time, _FAMILY, *_MEASURES, *place])
+    family = replace(_FAMILY, aliases=(*_FAMILY.aliases, "id"))
+    table = read_table(path, [time, family, *_MEASURES, *place])
+    remark_on_dates_alone(table["time"], path)
+    if len(table) > _MOST_SINGLES and table["family"].is_unique:
+        remark(f"{path}: each row has a family of its own; name the families' column family")
     if "depth_km" in table:
         check_depths(table["depth_km"], path)
     return table.reset_index(drop=True)
 
 
 def read_families(path: Path) -> pd.DataFrame:
-    """Return family, latitude, longitude, depth_km, and any of status and reference_group.
+    """Return family, latitude, longitude, depth_km, and any of status, kind and reference_group.
 
     A file with no header holds longitude and latitude, as for GMT. Unnamed families are numbered.
     """
     name = Column("family", "text", (*_FAMILY.aliases, "id", "name"), required=False)
-    columns = [name, LATITUDE.optional, LONGITUDE.optional, DEPTH.optional, STATUS, _GROUP]
+    columns = [name, LATITUDE.optional, LONGITUDE.optional, DEPTH.optional, STATUS, _KIND, _GROUP]
     table = read_table(path, columns, headerless=("longitude", "latitude"))
     if absent := [column for column in PLACE[:2] if column not in table]:
         raise InputError(f"{path}: no column named {' or '.join(absent)}")
@@ -108,6 +115,27 @@ def read_families(path: Path) -> pd.DataFrame:
         raise InputError(f"{path}, line {line}: a second family is named {table['family'][line]!r}")
     remark_on_rejected(table, path)
     return table.reset_index(drop=True)
+
+
+def _of_one_kind(sources: pd.DataFrame, kept: Bools, notes: list[str]) -> Bools:
+    """Return the kept families without the earthquakes, unless there is nothing else."""
+    if "kind" not in sources:
+        return kept
+    is_earthquake = kept & (sources["kind"].astype(str).str.lower() == "earthquake").to_numpy()
+    if not is_earthquake.any():
+        return kept
+    count, total = is_earthquake.sum(), kept.sum()
+    if count == total:
+        notes.append(
+            f"all {total:,} families are of kind earthquake, and are used: "
+            "these results describe earthquakes, not LFEs"
+        )
+        return kept
+    notes.append(
+        f"{count:,} of {total:,} families are of kind earthquake, and are left out with their "
+        f"detections: {listing(sources['family'][is_earthquake])}"
+    )
+    return kept & ~is_earthquake
 
 
 def _join(events: pd.DataFrame, sources: pd.DataFrame, where: str) -> LfeCatalog:
@@ -127,6 +155,7 @@ def _join(events: pd.DataFrame, sources: pd.DataFrame, where: str) -> LfeCatalog
     kept = is_kept(sources)
     if len(sources) and not kept.any():
         notes.append(f"no family has the status 'kept': {listing(sources['status'], 5)}")
+    kept = _of_one_kind(sources, kept, notes)
     # The last entry serves the row -1 of the families that are not listed.
     row = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[rows][codes]
     times = pd.DatetimeIndex(events["time"]).asi8

@@ -1,7 +1,7 @@
 """What the readers skipped or had to guess, on its way to a workflow's notes."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -11,8 +11,13 @@ from mpiapp.base.messages import listing
 
 log = logging.getLogger(__name__)
 
-_FILLED_GAP = "constant or NaN stretches count as gaps in "
+FILLED = "constant or NaN stretches count as gaps in "
+LEAPING = "spikes and steps that no digitizer passes are masked in "
+EVERYWHERE = "pulses that reach all channels at the same instant are masked on "
+MOST_NAMES = 3000
+"""A channel that is left out or altered is named, however many there are."""
 _listeners: list[set[str]] = []
+_readings: list[dict[str, list[str]]] = []
 
 
 def remark(text: str) -> None:
@@ -32,9 +37,25 @@ def remarks_made() -> Iterator[set[str]]:
         _listeners.pop()
 
 
+def understood(path: object, describe: Callable[[], list[str]]) -> None:
+    """Leave word of how a file was read, if `mpiapp check` is listening."""
+    for readings in _readings:
+        readings[str(path)] = describe()
+
+
+@contextmanager
+def readings_made() -> Iterator[dict[str, list[str]]]:
+    """Collect, by file, what this process understood."""
+    _readings.append({})
+    try:
+        yield _readings[-1]
+    finally:
+        _readings.pop()
+
+
 def filled_gap(channel: str) -> str:
     """Return the problem of a channel whose gaps were filled with a constant."""
-    return _FILLED_GAP + channel
+    return FILLED + channel
 
 
 def as_problems(problems: Iterable[str]) -> Arrays:
@@ -43,8 +64,12 @@ def as_problems(problems: Iterable[str]) -> Arrays:
 
 
 def reading_notes(parts: Iterable[Arrays]) -> list[str]:
-    """Return the problems of some checkpoints, each once, and all filled gaps in one note."""
+    """Return the problems of some checkpoints, each once, and all masked channels in one note."""
     problems = sorted({text for part in parts for text in part["problems"].tolist()})
-    filled = [text.removeprefix(_FILLED_GAP) for text in problems if text.startswith(_FILLED_GAP)]
-    others = [text for text in problems if not text.startswith(_FILLED_GAP)]
-    return [*others, _FILLED_GAP + listing(filled)] if filled else others
+    masked = [
+        kind + listing(names, MOST_NAMES)
+        for kind in (FILLED, LEAPING, EVERYWHERE)
+        if (names := [text.removeprefix(kind) for text in problems if text.startswith(kind)])
+    ]
+    others = [text for text in problems if not text.startswith((FILLED, LEAPING, EVERYWHERE))]
+    return [*others, "; ".join(masked)] if masked else others

@@ -1,52 +1,45 @@
 """The one reader of users' tables."""
 
-import csv
-import io
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from datetime import UTC
 from pathlib import Path
-from typing import Literal
 
-import numpy as np
 import pandas as pd
 
 from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
 from mpiapp.base.verdicts import is_kept
 from mpiapp.earth.geometry import wrap_longitude
-from mpiapp.io.dates import parse_times
-from mpiapp.io.remarks import remark
+from mpiapp.io import layouts
+from mpiapp.io.cells import (
+    SEPARATORS,
+    SPACES,
+    parse_numbers,
+    parse_texts,
+    read_cells,
+    split_header,
+    split_row,
+)
+from mpiapp.io.dates import zone_of
+from mpiapp.io.headers import Column, find_column, header_key, is_unit, unit_key
+from mpiapp.io.remarks import remark, understood
 from mpiapp.io.text import read_text
+from mpiapp.io.time_columns import find_time, read_time
 
 HEADER_WITHIN_LINES = 200
-_SPACES = r"\s+"
-_SEPARATORS = (",", ";", "\t", "|", _SPACES)
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_TOTALS = ("total", "totals", "grandtotal")
+_SAMPLED_ROWS = 30
+_MISSING = ("", "-", "--", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "unknown")
+_MISSING += ("no calculable",)
+_NUMBER = re.compile(r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*")
 
-
-@dataclass(frozen=True)
-class Column:
-    """A wanted column. Headers match whatever their case, spaces and punctuation."""
-
-    name: str
-    kind: Literal["number", "text", "time"] = "number"
-    aliases: tuple[str, ...] = ()
-    required: bool = True
-
-    @property
-    def optional(self) -> "Column":
-        """The same column, which may be absent or have empty cells."""
-        return replace(self, required=False)
-
-
-TIME = Column("time", "time", ("origin_time", "datetime", "date_time", "time_utc", "utc", "date"))
-LATITUDE = Column("latitude", aliases=("lat", "latitude_deg", "lat_deg", "latitude_n"))
-LONGITUDE = Column("longitude", aliases=("lon", "long", "longitude_deg", "lon_deg", "longitude_e"))
-DEPTH = Column("depth_km", aliases=("depth", "dep", "z_km"))
-MAGNITUDE = Column("magnitude", aliases=("mag", "mw", "ml"))
+TIME = Column("time", "time", ("origin_time", "datetime", "date_time", "utc", "date"))
+LATITUDE = Column("latitude", aliases=("lat", "latitud", "evla", "stla", "latr"), unit="degn")
+LONGITUDE = Column(
+    "longitude", aliases=("lon", "long", "lng", "longitud", "evlo", "stlo", "lonr"), unit="dege"
+)
+DEPTH = Column("depth_km", aliases=("depth", "dep", "z_km", "profundidad", "prof", "evdp", "depr"))
+MAGNITUDE = Column("magnitude", aliases=("mag", "magnitud", "mw", "ml"), unit="mag")
 STATUS = Column("status", "text", required=False)
 
 
@@ -55,9 +48,10 @@ def read_table(
 ) -> pd.DataFrame:
     """Return the wanted columns under their own names; absent optional ones are left out.
 
-    Finds the encoding, the separator, the header below any title, and decimal commas. Times come
-    back as UTC timestamps, longitudes within -180 to 180, and the index holds the line numbers.
-    A file with no header is read with the names in `headerless`, if given.
+    Finds the encoding, the separator, the header below any title, units, and decimal commas. Times
+    come back as UTC timestamps, longitudes within -180 to 180, and the index holds the line
+    numbers. `attrs["units"]` has the units that the table states. A file with no header is read as
+    one of `layouts`, or else with the names in `headerless`, if given.
     """
     return parse_table(read_text(path), path, columns, headerless)
 
@@ -70,28 +64,64 @@ def parse_table(
     text: str, path: Path, columns: Sequence[Column], headerless: Sequence[str] | None = None
 ) -> pd.DataFrame:
     """Do what `read_table` does for text that came from `path`."""
-    lines = text.split("\n", HEADER_WITHIN_LINES)
+    wants_time = any(column.kind == "time" for column in columns)
+    plain = layouts.plain_bostock(layouts.plain_isc(text), path) if wants_time else text
+    lines = plain.split("\n", HEADER_WITHIN_LINES)
     skipped, separator, names = _find_header(lines[:HEADER_WITHIN_LINES], path, columns, headerless)
-    cells = _read_cells(lines[skipped:], skipped, separator, names, path)
+    is_guessed = not any(names[0] in line for line in text.split("\n", skipped)[:skipped])
+    wanted = {place for column in columns for place in _places(column, names)}
+    cells = read_cells(lines[skipped:], skipped, separator, names, wanted, path)
+    if len(cells) and (
+        units := _row_of_units(cells.iloc[0, : len(names)].tolist(), names, columns)
+    ):
+        names, cells = units, cells.iloc[1:]
     table = pd.DataFrame(index=cells.index)
-    numbers = []
+    numbers, stated = [], {}
     for column in columns:
-        place = _place(column, names, path)
-        if place is None:
+        if column.kind == "time" and (roles := find_time(column, names)):
+            values, shown = read_time(roles, cells, names, column, path)
+            if not any(found.aside for found in roles.values()):
+                _remark_on_zone(lines[: max(0, skipped - 1)], path)
+        elif column.kind != "time" and (found := find_column(column, names))[0]:
+            if len(found[0]) > 1 and header_key(names[found[0][0]]) == header_key(
+                names[found[0][1]]
+            ):
+                raise InputError(f"{path}: two columns are named {names[found[0][0]]}")
+            shown = cells[found[0][0]]
+            if column.kind == "number":
+                values, stated[column.name] = parse_numbers(shown, column, found[1])
+                numbers.append(shown[values.notna()])
+            else:
+                values = parse_texts(shown)
+        else:
             continue
-        values = cells[place]
-        if (
-            column.kind == "time"
-            and header_key(names[place]) == "time"
-            and "date" in map(header_key, names)
-        ):
-            day = cells[[header_key(name) for name in names].index("date")]
-            values = values.where(values.str.len() > 18, day + " " + values)
-        table[column.name] = _convert(values, column, path)
-        numbers += [values] if column.kind == "number" else []
+        _require_read(values, shown, column, path)
+        table[column.name] = values
     _check_one_decimal_mark(numbers, path)
     _check_coordinates(table, path)
+    table.attrs["units"] = {name: unit_key(unit) for name, unit in stated.items() if unit}
+    table.attrs["guessed"] = is_guessed
+    understood(path, lambda: first_and_last(table))
     return table
+
+
+def first_and_last(table: pd.DataFrame) -> list[str]:
+    """Return a table's size and its first and last row, as `mpiapp check` shows them."""
+    lines = [f"{len(table):,} row{'s' * (len(table) != 1)}"]
+    for label, row in zip(
+        ("first", "last"), table.iloc[[0, -1][: len(table)]].to_dict("records"), strict=False
+    ):
+        values = [f"{name} {_shown(value)}" for name, value in row.items()]
+        lines.append(f"{label:>5}: {', '.join(values)}")
+    return lines
+
+
+def _shown(value: object) -> str:
+    if pd.isna(value) or value == "":
+        return "-"
+    if isinstance(value, pd.Timestamp):
+        return value.strftime("%Y-%m-%dT%H:%M:%S.%f").rstrip("0").rstrip(".") + "Z"
+    return f"{value:.9g}" if isinstance(value, float) else str(value)
 
 
 def without_rejected(table: pd.DataFrame, path: Path) -> pd.DataFrame:
@@ -119,108 +149,117 @@ def refuse_rows(faulty: pd.Series, path: object, cause: str) -> None:
         raise InputError(f"{path}, line {faulty.idxmax()}: {cause}")
 
 
-def header_key(header: str) -> str:
-    """Return a header without its case, spaces and punctuation."""
-    return re.sub(r"[^a-z0-9]", "", header.lower())
-
-
-def _place(column: Column, names: Sequence[str], path: Path) -> int | None:
-    keys = [header_key(name) for name in names]
-    for key in map(header_key, (column.name, *column.aliases)):
-        if keys.count(key) > 1:
-            raise InputError(f"{path}: two columns are named {names[keys.index(key)]}")
-        if key in keys:
-            return keys.index(key)
-    return None
-
-
-def _split(line: str, separator: str) -> list[str]:
-    if separator == _SPACES:
-        return line.split()
-    return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+def _places(column: Column, names: Sequence[str]) -> list[int]:
+    if column.kind == "time":
+        return [found.place for found in find_time(column, names).values()]
+    return find_column(column, names)[0]
 
 
 def _find_header(
     lines: list[str], path: Path, columns: Sequence[Column], headerless: Sequence[str] | None
 ) -> tuple[int, str, list[str]]:
-    """Return the number of lines above the data, the separator and the column names."""
+    """Return the number of lines above the data, the separator and the column names.
+
+    A title may name some columns too, so the line above the data that names most is the header.
+    """
     needed = [c.name for c in columns if c.required] or [c.name for c in columns]
     best: tuple[int, list[str], list[str]] = (0, [], needed)
+    header: tuple[float, int, str, list[str]] | None = None
+    data = []
     for number, line in enumerate(lines):
-        for separator in _SEPARATORS:
-            names = _split(line.lstrip("#% "), separator)
-            keys = set(map(header_key, names))
-            found = [c for c in columns if keys & set(map(header_key, (c.name, *c.aliases)))]
+        is_data = _is_data(line)
+        if is_data and header:
+            break
+        data += [number] * is_data
+        for separator in (
+            SEPARATORS if re.search("[A-Za-z]", line) and len(data) < _SAMPLED_ROWS else ()
+        ):
+            names = split_header(line.lstrip("#% "), separator)
+            found = [column for column in columns if _places(column, names)]
             lacking = [c.name for c in columns if c.required and c not in found]
-            if found and not lacking:
-                return number + 1, separator, names
+            # Of two lines that name as many, the later; of two separators, the earlier.
+            score = len(found) + number / len(lines)
+            if found and not lacking and (not header or score > header[0]):
+                header = score, number + 1, separator, names
             if len(found) > best[0]:
                 best = (len(found), names, lacking)
-    for number, line in enumerate(lines if headerless and not best[0] else ()):
-        for separator in (";", "\t", _SPACES, ","):
-            cells = _split(line, separator)
-            numeric = any(re.fullmatch(r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*", c) for c in cells)
-            if headerless and len(cells) >= len(headerless) and numeric and line[0] not in "#%>":
-                return number, separator, [*headerless, *[""] * (len(cells) - len(headerless))]
+    # One word of a title or a comment makes no header for rows of another width.
+    if header and (header[0] >= 2 or _fits_rows(lines, *header[1:])):
+        return header[1:]
+    if best[0] < 2 and (bare := _bare_layout(lines, path, columns, headerless)):
+        return bare
+    if header:
+        return header[1:]
     found_text = f"; the header has {', '.join(best[1])}" if best[0] else ""
-    raise NoHeaderError(f"{path}: no column named {' or '.join(best[2])}{found_text}")
+    cure = "; add a line that names the columns" if data and not best[0] else ""
+    raise NoHeaderError(f"{path}: no column named {' or '.join(best[2])}{found_text}{cure}")
 
 
-def _read_cells(
-    lines: list[str], skipped: int, separator: str, names: list[str], path: Path
-) -> pd.DataFrame:
-    spare = 8
-    width = len(names) + spare
-    # The parser takes its width from the first row: give it one with room for trailing separators.
-    ruler = (" " if separator == _SPACES else separator).join("x" * width)
-    try:
-        cells = pd.read_csv(
-            io.StringIO("\n".join([ruler, *lines])),
-            sep=separator,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        ).iloc[1:]
-    except pd.errors.ParserError as error:
-        raise InputError(f"{path}: rows do not fit the header: {str(error).strip()}") from None
-    cells.index += skipped
-    first = cells[0].str.strip()
-    doubtful = cells[(first == "") | first.str.startswith("#") | (first == names[0].strip())]
-    for line, row in zip(doubtful.index, doubtful.to_numpy(), strict=True):
-        texts = [cell.strip() for cell in row]
-        repeats_header = texts[: len(names)] == [name.strip() for name in names]
-        is_comment = texts[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(texts[0])
-        if not any(texts) or is_comment or repeats_header:
-            first[line] = None
-    cells = cells[first.notna()]
-    if len(cells) > 1 and _is_line_of_totals(cells.iloc[-1, : len(names)]):
-        remark(f"{path}, line {cells.index[-1]}: taken for a line of totals, and left out")
-        cells = cells.iloc[:-1]
-    overflow = cells.index[cells[len(names)].to_numpy() != ""]
-    if overflow.size and cells.loc[overflow[0], len(names)].strip():
-        raise InputError(
-            f"{path}, line {overflow[0]}: more values than the {len(names)} columns; "
-            "put quotes around a value that holds the separator"
-        )
-    return cells
+def _is_data(line: str) -> bool:
+    cells = re.split(r"[\s,;|]+", line.strip()[:2000])
+    numeric = sum(bool(re.match(r"\"?[-+]?\.?\d", cell)) for cell in cells)
+    return not line.lstrip().startswith(("#", "%", ">")) and numeric >= max(
+        1, min(3, len(cells) / 2)
+    )
 
 
-def _is_line_of_totals(row: pd.Series) -> bool:
-    """Its label stands in the first column, and it has no value for some of the others."""
-    return header_key(row.iloc[0]) in _TOTALS and (row.str.strip() == "").any()
+def _fits_rows(lines: list[str], skipped: int, separator: str, names: list[str]) -> bool:
+    row = next((line for line in lines[skipped:] if _is_data(line)), None)
+    return row is None or len(split_row(row, separator)) == len(names)
 
 
-def _convert(cells: pd.Series, column: Column, path: Path) -> pd.Series:
-    if column.kind == "number":
-        values = _parse_numbers(cells)
-    elif column.kind == "time":
-        values = parse_times(cells, f"{path}: column {column.name}")
-    else:
-        codes, texts = pd.factorize(cells)
-        clean = [re.sub(r"^'(?=[=+@-])", "", text.strip()) for text in texts]
-        values = pd.Series(np.array(clean, dtype=object)[codes], cells.index, dtype=object)
+def _bare_layout(
+    lines: list[str], path: Path, columns: Sequence[Column], headerless: Sequence[str] | None
+) -> tuple[int, str, list[str]] | None:
+    data = [number for number, line in enumerate(lines) if _is_data(line)]
+    for separator in (";", "\t", SPACES, ",") if data else ():
+        rows = [split_row(lines[number], separator) for number in data]
+        names = layouts.dated_layout(rows) if any(c.kind == "time" for c in columns) else None
+        if names and all(_places(column, names) for column in columns if column.required):
+            remark(
+                f"{path}: no header; read as {', '.join(names)}, with times taken as UTC. "
+                "If not so, add a header, with any zone as in time(JST)"
+            )
+            return data[0], separator, [*names, *[""] * (max(map(len, rows)) - len(names))]
+    for number in data if headerless else ():
+        for separator in (";", "\t", SPACES, ","):
+            cells = split_row(lines[number], separator)
+            if headerless and len(cells) >= len(headerless) and any(map(_NUMBER.fullmatch, cells)):
+                return number, separator, [*headerless, *[""] * (len(cells) - len(headerless))]
+    return None
+
+
+def _row_of_units(
+    cells: list[str], names: list[str], columns: Sequence[Column]
+) -> list[str] | None:
+    """Return the names with their units, if the first row holds units and no values."""
+    units = [cell.strip().strip("()[]") for cell in cells]
+    numeric = [place for c in columns if c.kind != "text" for place in _places(c, names)]
+    is_value = any(re.match(r"[-+]?\.?\d", units[place]) for place in numeric)
+    if is_value or not any(is_unit(units[place]) or zone_of(units[place]) for place in numeric):
+        return None
+    named = list(names)
+    for column in (column for column in columns if column.kind != "text"):
+        for place in _places(column, names):
+            is_stated = column.kind == "number" and find_column(column, names)[1]
+            if column.kind == "time" or (column.scale(units[place]) and not is_stated):
+                named[place] = f"{names[place]} ({units[place]})" if units[place] else names[place]
+            elif header_key(units[place]) and column.scale("km") and not is_stated:
+                return None
+    return named
+
+
+def _remark_on_zone(title: list[str], path: Path) -> None:
+    for word in re.findall(r"\b[A-Z]{3,4}\b(?:[-+]\d[\d:]*)?", " ".join(title)):
+        if zone_of(word) not in (None, UTC):
+            remark(
+                f"{path}: times are taken as UTC, though the title says {word}; "
+                f"if they are not, name the column time({word})"
+            )
+            return
+
+
+def _require_read(values: pd.Series, cells: pd.Series, column: Column, path: Path) -> None:
     unread = cells[values == ""] if column.kind == "text" else cells[values.isna()]
     if not column.required:
         unread = unread[~unread.str.strip().str.lower().isin(_MISSING)]
@@ -228,18 +267,6 @@ def _convert(cells: pd.Series, column: Column, path: Path) -> pd.Series:
         cell = unread.iloc[0].strip()
         cause = f"{cell!r} is not a {column.kind}" if cell else "the value is missing"
         raise InputError(f"{path}, line {unread.index[0]}, column {column.name}: {cause}")
-    return values
-
-
-def _parse_numbers(cells: pd.Series) -> pd.Series:
-    try:
-        values = cells.astype(float)
-    except ValueError:
-        tidy = cells.str.strip().str.replace("\N{MINUS SIGN}", "-")
-        tidy = tidy.str.replace(",", ".")
-        readable = pd.to_numeric(tidy, errors="coerce").notna()
-        values = tidy.where(readable, "nan").astype(float)
-    return values.where(np.isfinite(values))
 
 
 def _check_one_decimal_mark(columns: list[pd.Series], path: Path) -> None:

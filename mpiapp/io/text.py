@@ -37,8 +37,13 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        remark(f"{path}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8")
-        text = raw.decode("cp1252", errors="replace")
+        # GSI's positions are always in Shift JIS.
+        is_gsi = raw.startswith(b"+SITE/INF")
+        text = raw.decode("cp932" if is_gsi else "cp1252", errors="replace")
+        if not is_gsi:
+            remark(
+                f"{path}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8"
+            )
     if "\0" in text[:4096]:
         raise InputError(f"{path}: not a text file; save a spreadsheet as CSV")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

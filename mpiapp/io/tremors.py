@@ -12,8 +12,10 @@ from mpiapp.io.tables import Column, refuse_rows
 _COLUMNS = (
     Column("start", "time", ("start_time", "begin", "onset"), required=False),
     Column("end", "time", ("end_time", "stop"), required=False),
-    Column("duration_s", aliases=("duration", "dur_s", "duration_sec"), required=False),
-    Column("magnitude", aliases=("me", "mag", "energy_magnitude"), required=False),
+    Column("duration_s", aliases=("duration", "dur_s", "duration_sec", "duracion"), required=False),
+    Column(
+        "magnitude", aliases=("me", "mag", "energy_magnitude", "mw"), unit="mag", required=False
+    ),
     Column("amplitude", aliases=("amp",), required=False),
 )
 

@@ -81,7 +81,7 @@ def test_every_spelling_gives_the_clean_table(tmp_path, text, encoding):
         (CLEAN.replace("latitude,longitude", "longitude,latitude"), "swapped"),
         (CLEAN.replace(",40", ",-40"), "positive down"),
         (CLEAN.replace(",40", ",40000"), "in metres"),
-        (CLEAN.replace("depth_km", "profundidad"), "no column named depth_km"),
+        (CLEAN.replace("depth_km", "hondura"), "no column named depth_km"),
         (CLEAN.replace("007", "Peña"), "two events are named Peña"),
         ("", "no column named"),
     ],
