@@ -107,9 +107,9 @@ class DataSettings(Section):
     waveforms: ConfigPath | None = None
     """SDS root, folder, file or glob, in any format that ObsPy reads."""
     stations: ConfigPath | None = None
-    """StationXML (file, folder or glob) or a table. Optional with SAC headers."""
+    """StationXML, tables, RESP or SAC pole-zero files (file, folder or glob). Optional with SAC."""
     velocity_model: ConfigPath | None = None
-    """A table, a TauP .tvel or .nd file, or Herrmann's model96."""
+    """A table, or a file of TauP (.tvel, .nd), model96, NonLinLoc or VELEST."""
     velocity_between_depths: Literal["gradient", "constant"] = "gradient"
     """Whether the rows of a model table are joined by gradients or are the tops of layers."""
     start: UtcTime | None = None
@@ -123,7 +123,10 @@ class DataSettings(Section):
     remove_response: bool = True
     """Convert to m/s when the station files hold responses; channels without one are skipped."""
     flat_s: PositiveFloat = 1.0
-    """Samples that stay equal for this long, and for 20 samples or more, are a filled gap."""
+    """Samples that stay equal for this long, and for 20 samples or more, are a filled gap.
+
+    Up to 1, so are shorter runs that the noise around them cannot give.
+    """
 
     @model_validator(mode="after")
     def _check_span(self) -> Self:

@@ -107,7 +107,7 @@ def _search_key(subject: Subject, settings: EarthquakesSettings) -> object:
 
 def _processing(job: Job, settings: EarthquakesSettings) -> Processing:
     network = job.subject.network
-    if len(network.stations) < settings.min_stations:
+    if np.unique(network.places).size < settings.min_stations:
         raise SharedInputError(
             f"earthquakes.min_stations is {settings.min_stations}, "
             f"but only {listing(network.stations['id'])} have data"

@@ -4,16 +4,19 @@ import glob
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Arrays, Floats, join_rows
+from mpiapp.base.arrays import Arrays, join_rows
+from mpiapp.io import miniseed, noise
+from mpiapp.io.pieces import Piece
 
 CODES = ["network", "station", "location", "channel"]
 _SAC_FIELDS = ["stla", "stlo", "stel", "cmpaz", "cmpinc"]
@@ -21,59 +24,56 @@ _COLUMNS = {
     **dict.fromkeys(["path", "format", *CODES], str),
     **dict.fromkeys(["start_ns", "end_ns"], np.int64),
     **dict.fromkeys(["rate_hz", *_SAC_FIELDS], float),
+    **dict.fromkeys(noise.COLUMNS, np.float32),
 }
+_NO_SAC = [np.nan] * len(_SAC_FIELDS)
 _PACKED_SUFFIXES = (".gz", ".bz2", ".zip", ".tar", ".tgz")
 _SDS_NAME = re.compile(r"(.*)\.[DELTCRO]\.\d{4}\.\d{3}")
 # ObsPy's readers install process-wide hooks for their messages.
 OBSPY_LOCK = threading.RLock()
 
 
-@dataclass(frozen=True)
-class Piece:
-    """Evenly spaced samples of one channel."""
+@dataclass(frozen=True, kw_only=True)
+class _Trace(Piece):
+    """What `miniseed.Run` is, for the formats that ObsPy reads."""
 
-    start_ns: int
-    rate_hz: float
-    samples: Floats
+    codes: miniseed.Codes
+    format: str
+    sac: list[float]
 
     @property
-    def end_ns(self) -> int:
-        """The time of the sample that would follow the last."""
-        return self.time_ns(self.samples.size)
+    def size(self) -> int:
+        return self.samples.size
 
-    def time_ns(self, sample: int) -> int:
-        """Return the time of a sample."""
-        return self.start_ns + round(sample * 1e9 / self.rate_hz)
-
-    def cut(self, first: int, stop: int) -> "Piece":
-        """Return the samples first:stop."""
-        return Piece(self.time_ns(first), self.rate_hz, self.samples[first:stop])
-
-    def between(self, start_ns: int, end_ns: int) -> "Piece":
-        """Return the samples from `start_ns` to before `end_ns`."""
-        first, stop = (
-            np.ceil((t - self.start_ns) * 1e-9 * self.rate_hz - 1e-3) for t in (start_ns, end_ns)
-        )
-        return self.cut(max(0, int(first)), max(0, int(stop)))
+    def read(self, start_ns: int, end_ns: int) -> tuple[list[Piece], str]:
+        piece = Piece(self.start_ns, self.rate_hz, self.samples).between(start_ns, end_ns)
+        return [piece] if piece.samples.size else [], ""
 
 
 def read_headers(paths: list[Path]) -> Arrays:
-    """Return one row a trace as columns, and under "problems" what was skipped and why."""
+    """Return one row a trace as columns, and under "problems" what was skipped and why.
+
+    Each channel's longest trace in a file has its noise measured, in the columns of `noise`.
+    """
     rows: list[tuple[Any, ...]] = []
     problems: list[str] = []
     for path in paths:
-        traces, problem = _read_file(path, headonly=True)
+        traces, problem = _open(path)
         problems += [problem] if problem else []
         filed_as = _SDS_NAME.fullmatch(path.name)
+        longest = {trace.codes: trace for trace in sorted(traces, key=lambda trace: trace.size)}
         for trace in traces:
-            stats = trace.stats
-            if filed_as and filed_as[1].replace("--", "") != trace.id.replace("--", ""):
-                problems.append(f"{path}: holds {trace.id}, which is misfiled and skipped")
-            elif stats.npts > 1 and stats.sampling_rate > 0:
-                end_ns = stats.starttime.ns + round(stats.npts * 1e9 / stats.sampling_rate)
-                sac = [stats.get("sac", {}).get(field, np.nan) for field in _SAC_FIELDS]
-                span = stats.starttime.ns, end_ns, stats.sampling_rate
-                rows.append((str(path), stats._format, *trace_codes(trace), *span, *sac))
+            name = ".".join(trace.codes)
+            if filed_as and filed_as[1].replace("--", "") != name:
+                problems.append(f"{path}: holds {name}, which is misfiled and skipped")
+            elif trace.size > 1 and trace.rate_hz > 0:
+                span = trace.start_ns, trace.end_ns, trace.rate_hz
+                is_seed = isinstance(trace, miniseed.Run)
+                kind, sac = ("MSEED", _NO_SAC) if is_seed else (trace.format, trace.sac)
+                levels = noise.measure(trace) if trace is longest[trace.codes] else noise.UNMEASURED
+                rows.append((str(path), kind, *trace.codes, *span, *sac, *levels))
+            elif trace is longest[trace.codes]:
+                problems.append(f"{name}: skipped where it is no series of samples")
     columns = {
         name: np.array([row[i] for row in rows], kind)
         for i, (name, kind) in enumerate(_COLUMNS.items())
@@ -84,7 +84,7 @@ def read_headers(paths: list[Path]) -> Arrays:
 def join_headers(parts: list[Arrays]) -> tuple[pd.DataFrame, list[str]]:
     """Return the index of all traces and the problems, from the results of `read_headers`."""
     columns = join_rows(parts)
-    problems = columns.pop("problems").tolist()
+    problems = list(dict.fromkeys(columns.pop("problems").tolist()))
     return pd.DataFrame(columns), problems
 
 
@@ -101,28 +101,59 @@ def trace_codes(trace: Any) -> tuple[str, str, str, str]:
 
 def read_pieces(rows: pd.DataFrame, start_ns: int, end_ns: int) -> tuple[list[Piece], list[str]]:
     """Return the samples in a time span of the one channel that index `rows` list, and problems."""
-    from obspy import UTCDateTime
-
     pieces: list[Piece] = []
     problems: list[str] = []
-    for row in touching(rows, start_ns, end_ns).drop_duplicates("path").itertuples():
-        codes = row.network, row.station, row.location, row.channel
-        options: dict[str, Any] = {"format": row.format}
-        if row.format == "MSEED":
-            options |= {"starttime": UTCDateTime(ns=start_ns), "endtime": UTCDateTime(ns=end_ns)}
-            if (row.station + row.channel).isalnum():
-                options["sourcename"] = f"*.{row.station}.*.{row.channel}"
-        traces, problem = _read_file(Path(row.path), **options)
+    inside = (rows["end_ns"].to_numpy() > start_ns) & (rows["start_ns"].to_numpy() < end_ns)
+    names = [rows[name].to_numpy()[inside] for name in ("path", "format", *CODES)]
+    for path, kind, *codes in dict.fromkeys(zip(*names, strict=True)):
+        traces, problem = _open(Path(path), kind)
         problems += [problem] if problem else []
         for trace in traces:
-            if trace_codes(trace) == codes and trace.data.dtype.kind in "iuf":
-                kind = trace.data.dtype.name
-                samples = np.ascontiguousarray(
-                    trace.data, kind if kind in ("int32", "float32") else float
-                )
-                piece = Piece(trace.stats.starttime.ns, trace.stats.sampling_rate, samples)
-                pieces.append(piece.between(start_ns, end_ns))
-    return [piece for piece in pieces if piece.samples.size], problems
+            is_wanted = trace.codes == tuple(codes) and trace.rate_hz > 0
+            if is_wanted and trace.start_ns < end_ns and trace.end_ns > start_ns:
+                found, problem = trace.read(start_ns, end_ns)
+                pieces += found
+                problems += [f"{path}: {problem}"] if problem else []
+    return pieces, problems
+
+
+def true_rate_hz(step_s: float) -> float:
+    """Return the rate that a time step of seven digits stands for: 30 Hz for 0.03333333 s."""
+    simple = Fraction(1 / step_s).limit_denominator(max(10, round(100 * step_s)))
+    return float(simple) if abs(simple * step_s - 1) < 3e-7 else 1 / step_s
+
+
+def _open(path: Path, kind: str | None = None) -> tuple[Sequence[Any], str]:
+    if kind in (None, "MSEED") and (found := miniseed.open_runs(path)):
+        return found[0], _damaged(path, "it ends inside a record, or holds other bytes") * found[1]
+    traces, problem = _read_file(path, **({"format": kind} if kind else {}))
+    return [_from_obspy(trace) for trace in traces], problem
+
+
+def _from_obspy(trace: Any) -> _Trace:
+    stats, kind = trace.stats, trace.data.dtype.name
+    sac = stats.get("sac", {})
+    is_series = trace.data.dtype.kind in "iuf" and 0 < stats.sampling_rate < np.inf
+    rate_hz = float(stats.sampling_rate) if is_series else 0.0
+    if is_series and stats._format != "MSEED":
+        # ObsPy rounds SAC's step to microseconds, which is a second a day at 30 Hz.
+        rate_hz = true_rate_hz(float(sac.get("delta", stats.delta)))
+    samples = trace.data
+    if is_series:
+        samples = np.ascontiguousarray(samples, kind if kind in ("int32", "float32") else float)
+    fields = [sac.get(field, np.nan) for field in _SAC_FIELDS]
+    return _Trace(
+        stats.starttime.ns,
+        rate_hz,
+        samples,
+        codes=trace_codes(trace),
+        format=stats._format,
+        sac=fields,
+    )
+
+
+def _damaged(path: Path, cause: str) -> str:
+    return f"{path}: truncated or damaged; only its whole records are used ({cause})"
 
 
 def _read_file(path: Path, **options: Any) -> tuple[list[Any], str]:
@@ -149,10 +180,10 @@ def _read_file(path: Path, **options: Any) -> tuple[list[Any], str]:
             return [], f"{path}: skipped: {cause}"
     damage = [w.message for w in caught if w.category.__name__ == "InternalMSEEDWarning"]
     # A record's length is a power of two, 128 bytes at least.
-    torn = bool(traces) and traces[0].stats._format == "MSEED" and _is_torn(traces)
+    torn = traces and traces[0].stats._format == "MSEED" and traces[0].stats.mseed.filesize % 128
     if damage or torn:
         cause = _first_line(damage[0]) if damage else "it ends inside a record"
-        return traces, f"{path}: truncated or damaged; only its whole records are used ({cause})"
+        return traces, _damaged(path, cause)
     return traces, ""
 
 
@@ -167,11 +198,6 @@ def _no_pickles() -> Iterator[None]:
         yield
     finally:
         ENTRY_POINTS["waveform"] = formats
-
-
-def _is_torn(traces: list[Any]) -> bool:
-    shortest = min(trace.stats.mseed.record_length for trace in traces)
-    return bool(traces[0].stats.mseed.filesize % shortest)
 
 
 def _first_line(error: Any) -> str:

@@ -1,7 +1,9 @@
 """Join an archive's index with station metadata, and say what does not fit."""
 
+from collections import defaultdict
 from fnmatch import fnmatchcase
 
+import numpy as np
 import pandas as pd
 
 from mpiapp.base.errors import InputError
@@ -9,13 +11,15 @@ from mpiapp.base.messages import listing
 from mpiapp.base.settings import DataSettings
 from mpiapp.base.times import DAY_NS, instant_ns, iso
 from mpiapp.earth.geometry import wrap_longitude
+from mpiapp.io import noise, quality, sites
 from mpiapp.io.archive import CODES, touching
-from mpiapp.io.network import Network
-from mpiapp.io.stations import ANY, NEVER_NS, read_stations, stations_from_sac
+from mpiapp.io.network import Network, epoch_at, plan_for, steady_spans
+from mpiapp.io.remarks import MOST_NAMES
+from mpiapp.io.responses import NEVER_NS, Epochs
+from mpiapp.io.stations import ANY, read_stations, stations_from_sac
 
 MAX_DAYS = 36_600
 
-_COMPONENT = {"Z": 0, "U": 0, "3": 0, "N": 1, "1": 1, "Y": 1, "E": 2, "2": 2, "X": 2}
 # SEED's letters for seismometers, the most sensitive first; X is a synthetic.
 _INSTRUMENTS = "HLPXN"
 _BANDS = "HBCFESDGMLV"
@@ -27,46 +31,40 @@ def match_stations(
     """Return the network of the traces in `index`, which came from the config key `key`."""
     problems = list(problems)
     index = _select_channels(index, problems, data, key)
-    sites, epochs = read_stations(data.stations) if data.stations else stations_from_sac(index)
-    positions = {tuple(row[:3]): tuple(row[3:]) for row in sites.itertuples(index=False)}
-    rows, unplaced = [], []
-    for codes in sorted(set(index[CODES[:3]].itertuples(index=False, name=None))):
-        network, station, location = codes
-        spellings = [(n, station, c) for n in (network, ANY) for c in (location, ANY)]
-        spellings += [(ANY, ".".join(codes), ANY), (ANY, f"{network}.{station}", ANY)]
-        # Old files often have no network code, and metadata another location code.
-        spellings += [
-            known for known in positions if known[1] == station and network in ("", known[0])
-        ]
-        if place := next((positions[s] for s in spellings if s in positions), None):
-            rows.append((".".join(codes), *codes, *place))
-        else:
-            unplaced.append(".".join(codes))
-    if not rows:
-        listed = [".".join(code for code in codes[:2] if code != ANY) for codes in positions]
+    sac = stations_from_sac(index)
+    metadata = read_stations(data.stations) if data.stations else sac
+    if not (metadata.sites or sac.sites):
+        given = f"{data.stations} gives no position" if data.stations else "is missing"
+        raise InputError(f"data.stations {given}, and the waveforms have no SAC coordinates")
+    metadata.sites = metadata.sites or sac.sites
+    stations, unplaced = sites.place_stations(index, metadata, _study_span(index, data), problems)
+    if stations.empty:
+        listed = [".".join(code for code in site[:2] if code != ANY) for site in metadata.sites]
         raise InputError(
             f"data.stations: no station in {data.stations} has data. It lists {listing(listed)}; "
             f"the waveforms hold {listing(unplaced)}"
         )
     if unplaced:
-        problems.append(f"skipped, with data but no position: {listing(unplaced)}")
-    stations = pd.DataFrame(rows, columns=["id", *sites.columns])
+        problems.append(f"skipped, with data but no position: {listing(unplaced, MOST_NAMES)}")
     stations["longitude"] = wrap_longitude(stations["longitude"])
-    index = index.merge(stations[CODES[:3]].reset_index(names="site"), on=CODES[:3])
-    channels = set(index[CODES].itertuples(index=False, name=None))
-    epochs = {codes: spans for codes, spans in epochs.items() if codes in channels}
-    unoriented = [
-        ".".join(codes)
-        for codes in sorted(channels)
-        if codes[3][-1] in "12" and all(e.azimuth_deg is None for e in epochs.get(codes, []))
-    ]
-    if unoriented:
-        problems.append(f"no azimuth, so used unrotated as north and east: {listing(unoriented)}")
-    in_m_s = data.remove_response and any(
-        e.response_key for spans in epochs.values() for e in spans
-    )
+    hosts = stations[CODES[:3]].assign(site=sites.join_split_sensors(stations, index, problems))
+    index = index.merge(hosts, on=CODES[:3])
+    channels = set(index[CODES].drop_duplicates().itertuples(index=False, name=None))
+    epochs = sites.epochs_of(channels, metadata, sac, problems)
+    index = _with_components(index, epochs, problems)
+    used, index["site"] = np.unique(index["site"], return_inverse=True)
+    stations = stations.loc[used].reset_index(drop=True)
     span = _study_span(index, data)
-    network = Network(stations, index, epochs, in_m_s, data.flat_s, *span, problems)
+    studied = touching(index, *span)
+    if data.remove_response:
+        epochs = quality.vet_responses(epochs, studied, problems)
+    in_m_s = data.remove_response and _has_responses(studied, epochs, problems)
+    daily = quality.daily_noise(studied, epochs if in_m_s else None, problems)
+    index = index.drop(columns=noise.COLUMNS)
+    network = Network(stations, index, epochs, in_m_s, data.flat_s, *span, problems, daily)
+    shared = [" = ".join(ids) for _, ids in stations["id"].groupby(network.places) if len(ids) > 1]
+    if shared:
+        problems.append(f"at one place, and so counted as one station: {listing(shared)}")
     days = network.days()
     have = {day.start_ns // DAY_NS for day in days}
     missing = [iso(day * DAY_NS)[:10] for day in range(min(have), max(have)) if day not in have]
@@ -77,6 +75,58 @@ def match_stations(
     if missing and not by_event:
         problems.append(f"no data on {listing(missing)}")
     return network
+
+
+def _with_components(index: pd.DataFrame, epochs: Epochs, problems: list[str]) -> pd.DataFrame:
+    """Add `component`, and `feeds_vertical` for oblique sensors; drop what cannot be oriented."""
+    component, feeds = np.full(len(index), -1), np.zeros(len(index), bool)
+    findings = defaultdict(list)
+    starts_ns, ends_ns = index["start_ns"].to_numpy(), index["end_ns"].to_numpy()
+    sensors = defaultdict(dict)  # type: ignore[var-annotated]
+    for (site, sensor, *codes), rows in index.groupby(["site", "sensor", *CODES]).indices.items():
+        sensors[site, sensor][tuple(codes)] = rows
+    for channels in sensors.values():
+        every = np.concatenate(list(channels.values()))
+        for span in steady_spans(epochs, channels, starts_ns[every].min(), ends_ns[every].max()):
+            present = {
+                codes: inside
+                for codes, rows in channels.items()
+                if (inside := rows[(starts_ns[rows] < span[1]) & (ends_ns[rows] > span[0])]).size
+            }
+            made = plan_for({codes: epoch_at(epochs, codes, *span) for codes in present})
+            for codes, rows in present.items():
+                letter = codes[3][-1].upper()
+                if letter in made.components:
+                    component[rows] = made.components[letter]
+                feeds[rows] |= any(
+                    letter in dict(r.weights) for r in made.recipes if not r.component
+                )
+                for _, text in (remark for remark in made.remarks if remark[0] == letter):
+                    findings[text].append(".".join(codes))
+    problems += [f"{text}: {listing(names, MOST_NAMES)}" for text, names in findings.items()]
+    if (component < 0).all():
+        raise InputError(f"data.stations: no channel can be oriented. {listing(problems[-3:])}")
+    return index.assign(component=component, feeds_vertical=feeds)[component >= 0].reset_index(
+        drop=True
+    )
+
+
+def _has_responses(index: pd.DataFrame, epochs: Epochs, problems: list[str]) -> bool:
+    """Return whether any of the data have a usable response, and name the channels with none."""
+    spans = index.groupby(CODES).agg({"start_ns": "min", "end_ns": "max"})
+    lacking, dated = [], []
+    for codes, start_ns, end_ns in spans.itertuples():
+        usable = [epoch for epoch in epochs.get(codes, []) if epoch.response_key]
+        if not any(e.start_ns < end_ns and e.end_ns > start_ns for e in usable):
+            lacking.append(".".join(codes))
+            dated += lacking[-1:] if usable else []
+    if dated:
+        problems.append(f"the dates of the responses miss the data of {listing(dated, MOST_NAMES)}")
+    if 0 < len(lacking) < len(spans):
+        problems.append(f"skipped, with no usable response: {listing(lacking, MOST_NAMES)}")
+    elif lacking and (dated or any(e.fault for spans in epochs.values() for e in spans)):
+        problems.append("no response is usable: amplitudes stay in counts, and give no magnitude")
+    return len(lacking) < len(spans)
 
 
 def _select_channels(
@@ -96,10 +146,12 @@ def _select_channels(
 
     wanted = matches(data.channels) & ~matches(data.exclude_channels)
     seismic = channels["channel"].map(
-        lambda code: code[-1:] in _COMPONENT and (len(code) < 3 or code[1] in _INSTRUMENTS)
+        lambda code: bool(code) and (len(code) < 3 or code[1].upper() in _INSTRUMENTS)
     )
     if (wanted & ~seismic).any():
-        problems.append(f"skipped, not ground motion: {listing(names[wanted & ~seismic])}")
+        problems.append(
+            f"skipped, not ground motion: {listing(names[wanted & ~seismic], MOST_NAMES)}"
+        )
     if not (wanted & seismic).any():
         raise InputError(f"data.channels: no seismic channel is selected among {listing(names)}")
     channels = channels[wanted & seismic]
@@ -108,7 +160,6 @@ def _select_channels(
         key=lambda code: (_INSTRUMENTS.find(code[1:2]), _BANDS.find(code[:1]) % 99, code),
     )
     channels = channels.assign(
-        component=[_COMPONENT[code[-1]] for code in channels["channel"]],
         sensor=[sensors.index(code[:-1]) for code in channels["channel"]],
     )
     return index.merge(channels, on=CODES)

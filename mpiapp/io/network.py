@@ -1,6 +1,6 @@
 """The stations that have both data and a position, and their waveforms for any span of time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -9,17 +9,24 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Bools, Floats, ranges
+from mpiapp.base.arrays import Bools, Floats, Ints, ranges
 from mpiapp.base.errors import InputError
 from mpiapp.base.times import DAY_NS, SECOND_NS, from_ns, iso
-from mpiapp.io import traces
+from mpiapp.io import sites, traces
 from mpiapp.io.archive import CODES, read_pieces, touching
-from mpiapp.io.remarks import filled_gap
-from mpiapp.io.stations import NEVER_NS, Epoch, Epochs
+from mpiapp.io.orientation import Plan, plan
+from mpiapp.io.pieces import join_pieces
+from mpiapp.io.remarks import EVERYWHERE
+from mpiapp.io.responses import NEVER_NS, Epoch, Epochs
 from mpiapp.io.traces import Processing
 from mpiapp.kernels.threads import thread_map
 from mpiapp.signal.clock import Clock
+from mpiapp.signal.common_pulses import common_windows
+from mpiapp.signal.runs import true_runs
 from mpiapp.store.checkpoints import digest, file_stamp
+
+_S_KM_S = 3.5
+_FEWEST_WAVELENGTHS = 8
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,7 @@ class Network:
     stations: pd.DataFrame
     """id (NET.STA.LOC), network, station, location, latitude, longitude and depth_km."""
     index: pd.DataFrame
-    """One row a trace, with `site` (its station's row), `component` and `sensor` (a rank)."""
+    """One row a trace, with `site` (its station's row), `component`, `sensor` (a rank) and more."""
     epochs: Epochs
     in_m_s: bool
     """Whether responses are removed. If not, samples keep the unit of the files."""
@@ -70,6 +77,8 @@ class Network:
     start_ns: int
     end_ns: int
     problems: list[str]
+    daily_noise: pd.DataFrame | None = None
+    """site, day and noise_db; see `quality.daily_noise`."""
 
     @property
     def unit(self) -> str:
@@ -80,6 +89,15 @@ class Network:
     def surface_km(self) -> float:
         """The depth of a flat free surface for synthetics: the stations' median, to 100 m."""
         return round(float(self.stations["depth_km"].median()), 1)
+
+    @cached_property
+    def places(self) -> Ints:
+        """For each station, the first at its place. Count these, and not the stations."""
+        return sites.places_of(self.stations)
+
+    def verticals(self) -> "Network":
+        """Return the network with only the channels that the vertical is made from."""
+        return replace(self, index=self.index[self.index["feeds_vertical"]])
 
     @cached_property
     def _rows(self) -> dict[int, pd.DataFrame]:
@@ -170,8 +188,33 @@ class Network:
             lambda row: self._read_station(stations[row], processing, record, row),
             range(len(stations)),
         )
-
+        self.mask_common_pulses(record, processing, stations)
         return record
+
+    def mask_common_pulses(
+        self, record: Record, processing: Processing, stations: Sequence[int] | None = None
+    ) -> None:
+        """Mask what all channels record alike at one instant. For a record put together by hand.
+
+        A network of a few wavelengths sees the ground that way too, and is left alone.
+        """
+        rows = list(range(len(self.stations)) if stations is None else stations)
+        if not processing.band_hz or len(rows) < 3 or not np.isfinite(self.flat_s):
+            return
+        low_hz, high_hz = processing.band_hz
+        across_km = sites.aperture_km(self.stations.iloc[rows])
+        if across_km * np.sqrt(low_hz * high_hz) / _S_KM_S < _FEWEST_WAVELENGTHS:
+            return
+        hop = int(np.ceil(2 * processing.rate_hz / (high_hz - low_hz)))
+        first, shape = -record.first_sample % hop, (3 * len(rows), record.data.shape[-1])
+        common = common_windows(record.data.reshape(shape), record.valid.reshape(shape), first, hop)
+        for begin, end in true_runs(common) * hop + first:
+            if np.unique(self.places[rows][record.valid[:, :, begin + hop].any(axis=1)]).size < 3:
+                continue
+            masked = np.s_[:, :, max(0, begin - hop) : end + 2 * hop]
+            record.data[masked], record.valid[masked] = 0, False
+            day = iso(int(record.clock.time_ns(record.first_sample + begin)))[:10]
+            record.problems.add(EVERYWHERE + day)
 
     def require_rate(self, band_hz: tuple[float, float], key: str) -> None:
         """Refuse a band, set by the config key `key`, that is too high for every channel."""
@@ -215,33 +258,25 @@ class Network:
         start_ns, end_ns = record.clock.time_ns([first - margin, first + count + margin]).tolist()
         rows = touching(self._rows.get(site, self.index[:0]), start_ns, end_ns)
         if processing.band_hz and (slow := rows["rate_hz"] < 2 * processing.band_hz[1]).any():
-            if slow.all():
-                record.problems.add(
-                    f"{self.stations['id'][site]}: skipped where sampled too slowly "
-                    f"for {processing.band_hz[1]:g} Hz"
-                )
+            # A slow copy of a component that is there anyway is no loss.
+            lost = rows[slow & ~rows["component"].isin(rows["component"][~slow])]
+            record.problems.update(
+                f"{'.'.join(codes)}: skipped where sampled too slowly "
+                f"for {processing.band_hz[1]:g} Hz"
+                for codes in lost[CODES].itertuples(index=False)
+            )
             rows = rows[~slow]
         # The preferred sensor first; the others fill in what it lacks.
         for _, sensor in rows.groupby("sensor"):
             if record.valid[row, sensor["component"].unique()].all():
                 continue
-            channels = {tuple(part.iloc[0][CODES]): part for _, part in sensor.groupby("channel")}
-            changes = {
-                t
-                for codes in channels
-                for e in self._epochs(codes, start_ns, end_ns)
-                for t in (e.start_ns, e.end_ns)
-            }
-            for span in pairwise(
-                sorted({start_ns, end_ns, *(t for t in changes if start_ns < t < end_ns)})
-            ):
+            channels = dict(iter(sensor.groupby(CODES)))
+            for span in steady_spans(self.epochs, channels, start_ns, end_ns):
                 begin = record.clock.sample_from(span[0]) - first
-                for component, samples in self._read_span(
-                    channels, *span, processing, record
-                ).items():
+                for component, samples in self._read_span(channels, *span, processing, record):
                     samples = samples[max(0, -begin) : max(0, count - begin)]
                     place = row, component, slice(max(0, begin), max(0, begin) + samples.size)
-                    new = ~np.isnan(samples) & ~record.valid[place]
+                    new = ~(np.isnan(samples) | record.valid[place])
                     np.copyto(record.data[place], samples, where=new, casting="same_kind")
                     record.valid[place] |= new
 
@@ -252,46 +287,82 @@ class Network:
         end_ns: int,
         processing: Processing,
         record: Record,
-    ) -> dict[int, Floats]:
-        """Return one sensor's components for a span in which its metadata do not change."""
-        first, stop = record.clock.sample_from(start_ns), record.clock.sample_from(end_ns)
-        components: dict[int, Floats] = {}
-        azimuths: dict[int, float] = {}
+    ) -> Iterator[tuple[int, Floats]]:
+        """Yield one sensor's components for a span in which its metadata do not change."""
+        epochs, found = {}, {}
         for codes, rows in channels.items():
-            name, component = ".".join(codes), int(rows["component"].iloc[0])
-            raw, problems = read_pieces(rows, start_ns, end_ns)
-            record.problems.update(problems)
-            # Overlapping epochs: the one that began last holds.
-            epoch = max(
-                self._epochs(codes, start_ns, end_ns), key=lambda e: e.start_ns, default=Epoch()
+            epoch = epoch_at(self.epochs, codes, start_ns, end_ns)
+            samples = self._read_channel(codes, rows, epoch, (start_ns, end_ns), processing, record)
+            if samples is not None:
+                epochs[codes], found[codes[3][-1].upper()] = epoch, samples
+        made = plan_for(epochs)
+        for letter, text in made.remarks:
+            name = next(".".join(codes) for codes in epochs if codes[3][-1].upper() == letter)
+            if not any(said.startswith(text) and name in said for said in self.problems):
+                record.problems.add(f"{text}: {name}")
+        if processing.band_hz:
+            yield from ((recipe.component, recipe.apply(found)) for recipe in made.recipes)
+        else:  # Envelopes have no sign, and cannot be rotated.
+            yield from ((component, found[k]) for k, component in made.components.items())
+
+    def _read_channel(
+        self,
+        codes: tuple[str, ...],
+        rows: pd.DataFrame,
+        epoch: Epoch,
+        span_ns: tuple[int, int],
+        processing: Processing,
+        record: Record,
+    ) -> Floats | None:
+        name = ".".join(codes)
+        raw, problems = read_pieces(rows, *span_ns)
+        record.problems.update(problems)
+        # A sample or two often spill over the end of an epoch.
+        if sum(piece.samples.size for piece in raw) < 3:
+            return None
+        if self.in_m_s and processing.band_hz and not epoch.response_key:
+            record.problems.add(
+                f"{name}: skipped where it has no response{' to trust' * bool(epoch.fault)}; "
+                "data.remove_response = false uses every channel as it is"
             )
-            # A sample or two often spill over the end of an epoch.
-            if sum(piece.samples.size for piece in raw) < 3 or component in components:
-                continue
-            if self.in_m_s and processing.band_hz and not epoch.response_key:
-                record.problems.add(
-                    f"{name}: skipped where it has no response; "
-                    "data.remove_response = false uses every channel as it is"
-                )
-                continue
-            cuts = [traces.cut_filled_gaps(piece, self.flat_s) for piece in traces.join_pieces(raw)]
-            del raw
-            if any(filled for _, filled in cuts):
-                record.problems.add(filled_gap(name))
-            samples = traces.onto_grid(
-                [piece for pieces, _ in cuts for piece in pieces], processing, first, stop - first
-            )
-            del cuts
-            try:
-                traces.filter_runs(samples, processing, epoch if self.in_m_s else Epoch())
-            except (ValueError, NotImplementedError, IndexError) as error:
-                record.problems.add(f"{name}: skipped: its response cannot be evaluated ({error})")
-                continue
-            points_down = component == 0 and processing.band_hz and (epoch.dip_deg or 0) > 45
-            components[component] = -samples if points_down else samples
-            if component and epoch.azimuth_deg is not None:
-                azimuths[component] = epoch.azimuth_deg
-        oriented = len(azimuths) == len(components.keys() - {0})
-        return (
-            traces.rotate(components, azimuths) if oriented and processing.band_hz else components
-        )
+            return None
+        pieces = []
+        for piece in join_pieces(raw):
+            parts, kinds = traces.cut_faults(piece, self.flat_s, leaps=bool(processing.band_hz))
+            pieces += parts
+            record.problems.update(kind + name for kind in kinds)
+        first, stop = map(record.clock.sample_from, span_ns)
+        samples = traces.onto_grid(pieces, processing, first, stop - first)
+        try:
+            traces.filter_runs(samples, processing, epoch if self.in_m_s else Epoch())
+        except (ValueError, NotImplementedError, IndexError) as error:
+            record.problems.add(f"{name}: skipped: its response cannot be evaluated ({error})")
+            return None
+        return samples
+
+
+def steady_spans(
+    epochs: Epochs, channels: Iterable[tuple[str, ...]], start_ns: int, end_ns: int
+) -> Iterator[tuple[int, int]]:
+    """Return a span of time cut wherever the metadata of some channels change."""
+    edges = {t for codes in channels for e in epochs.get(codes, []) for t in (e.start_ns, e.end_ns)}
+    return pairwise(sorted({start_ns, end_ns, *(t for t in edges if start_ns < t < end_ns)}))
+
+
+def epoch_at(epochs: Epochs, codes: tuple[str, ...], start_ns: int, end_ns: int) -> Epoch:
+    """Return a channel's metadata in a steady span. Where epochs overlap, the latest holds.
+
+    A direction and a response may come from different files.
+    """
+    current = [e for e in epochs.get(codes, []) if e.start_ns < end_ns and e.end_ns > start_ns]
+    current.sort(key=lambda epoch: -epoch.start_ns)
+    best = next(
+        (e for e in current if e.response_key or e.fault), current[0] if current else Epoch()
+    )
+    aimed = next((e for e in current if (e.azimuth_deg, e.dip_deg) != (None, None)), best)
+    return replace(best, azimuth_deg=aimed.azimuth_deg, dip_deg=aimed.dip_deg)
+
+
+def plan_for(epochs: dict[tuple[str, ...], Epoch]) -> Plan:
+    """Return how the channels of one sensor make up, north and east."""
+    return plan(tuple((c[3][-1].upper(), e.azimuth_deg, e.dip_deg) for c, e in epochs.items()))

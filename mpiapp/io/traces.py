@@ -1,14 +1,16 @@
-"""Turn the raw pieces of one station into three filtered components on the absolute time grid."""
+"""Turn the raw pieces of one channel into filtered samples on the absolute time grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
-from mpiapp.base.arrays import Floats
-from mpiapp.io.archive import Piece
-from mpiapp.io.stations import Epoch
-from mpiapp.signal import filters, resample
+from mpiapp.base.arrays import Floats, Ints
+from mpiapp.io.pieces import Piece
+from mpiapp.io.remarks import FILLED, LEAPING
+from mpiapp.io.responses import Epoch
+from mpiapp.signal import faults, filters, resample
 from mpiapp.signal.clock import Clock
 from mpiapp.signal.runs import flat_runs, true_runs
 
@@ -40,67 +42,98 @@ class Processing:
         return ringing + resample.half_width_s(self.rate_hz, self.keep_hz) + 10 / self.rate_hz
 
 
-def join_pieces(pieces: list[Piece]) -> list[Piece]:
-    """Return the pieces in order, without overlaps, and joined where one continues another."""
-    chains: list[list[Piece]] = []
-    for piece in sorted(pieces, key=lambda piece: (piece.start_ns, -piece.end_ns)):
-        if chains:
-            head, last = chains[-1][0], chains[-1][-1]
-            piece = piece.between(last.end_ns - round(0.5e9 / last.rate_hz), piece.end_ns)
-            if not piece.samples.size:
-                continue
-            count = sum(link.samples.size for link in chains[-1])
-            slips_ns = (
-                piece.start_ns - head.time_ns(count),
-                piece.end_ns - head.time_ns(count + piece.samples.size),
-            )
-            if max(map(abs, slips_ns)) * 1e-9 * head.rate_hz < 0.05:
-                chains[-1].append(piece)
-                continue
-        chains.append([piece])
+def cut_faults(piece: Piece, flat_s: float, leaps: bool = True) -> tuple[list[Piece], set[str]]:
+    """Return the parts of a piece that the ground can have made, and the kinds of what was not.
+
+    An infinite `flat_s` cuts only NaN and fill values.
+    """
+    samples, is_strict = piece.samples, bool(np.isfinite(flat_s))
+    shortest = max(_FLAT_SAMPLES, int(min(flat_s * piece.rate_hz, 1e15)))
+    chunks, leaping = faults.suspects(samples)
+    # A user who raises flat_s says that the ground may rest for a while.
+    runs = [flat_runs(samples, shortest), faults.filled_runs(samples, chunks, flat_s <= 1)]
+    slack = (2.0, 0.0) if samples.dtype.kind == "i" else (0.0, 8 * np.finfo(samples.dtype).eps)
+    runs.append(faults.ruled_runs(samples, shortest, *map(float, slack)))
+    parts = _without(piece, np.concatenate(runs))
+    kinds = {FILLED} if any(map(len, runs)) else set()
+    sound = []
+    for part in parts if leaps and is_strict else ():
+        found = faults.leaps(
+            part.samples, leaping if part is piece else faults.suspects(part.samples)[1]
+        )
+        sound += _without(part, found)
+        kinds |= {LEAPING} if len(found) else set()
+    return sound if leaps and is_strict else parts, kinds
+
+
+def _without(piece: Piece, runs: Ints) -> list[Piece]:
+    if not len(runs):
+        return [piece]
+    runs = runs[np.argsort(runs[:, 0])]
+    firsts = [0, *np.maximum.accumulate(runs[:, 1]).tolist()]
+    stops = [*runs[:, 0].tolist(), piece.samples.size]
     return [
-        Piece(chain[0].start_ns, chain[0].rate_hz, np.concatenate([link.samples for link in chain]))
-        if len(chain) > 1
-        else chain[0]
-        for chain in chains
+        replace(piece.cut(first, stop), after_fault=first > 0 or piece.after_fault)
+        for first, stop in zip(firsts, stops, strict=True)
+        if stop > first
     ]
-
-
-def cut_filled_gaps(piece: Piece, flat_s: float) -> tuple[list[Piece], bool]:
-    """Return the parts of a piece that are neither constant nor NaN, and whether any was."""
-    flats = flat_runs(piece.samples, max(_FLAT_SAMPLES, int(min(flat_s * piece.rate_hz, 1e15))))
-    if not flats.size and (
-        piece.samples.dtype.kind == "i" or np.isfinite(piece.samples.sum(dtype=float))
-    ):
-        return [piece], False
-    alive = np.isfinite(piece.samples)
-    for first, stop in flats:
-        alive[first:stop] = False
-    return [piece.cut(first, stop) for first, stop in true_runs(alive)], True
 
 
 def onto_grid(pieces: list[Piece], processing: Processing, first_sample: int, count: int) -> Floats:
     """Return `count` float64 samples of the time grid from ordered pieces; NaN where none is."""
     clock = Clock(processing.rate_hz)
     out = np.full(count, np.nan)
-    for piece, following in zip(pieces, [*pieces[1:], None], strict=False):
+    joined = [False, *(_is_torn_only(*pair) for pair in pairwise(pieces)), False]
+    for number, piece in enumerate(pieces):
         end_ns = piece.end_ns - round(0.5e9 / piece.rate_hz)
-        # A timing tear of a sample or two is not worth a gap.
-        if following and following.start_ns - piece.end_ns < 2.5e9 / piece.rate_hz:
-            end_ns = following.start_ns
+        end_ns = pieces[number + 1].start_ns if joined[number + 1] else end_ns
         first = max(clock.sample_from(piece.start_ns), first_sample)
         stop = min(clock.sample_from(end_ns), first_sample + count)
-        if stop > first:
-            delay_s = (int(clock.time_ns(first)) - piece.start_ns) * 1e-9
-            out[first - first_sample : stop - first_sample] = resample.resample(
-                piece.samples,
-                piece.rate_hz,
-                delay_s,
-                processing.rate_hz,
-                stop - first,
-                processing.keep_hz,
-            )
+        # A gap may fall between two samples of the grid, and must show all the same.
+        if number and not joined[number] and first > first_sample and first < first_sample + count:
+            first += not np.isnan(out[first - first_sample - 1])
+        if stop <= first:
+            continue
+        lower_hz = min(piece.rate_hz, processing.rate_hz)
+        reach = int(resample.half_width_s(lower_hz, processing.keep_hz) * piece.rate_hz) + 12
+        before, after = (_beyond(pieces, joined, number, side, reach) for side in (-1, 1))
+        samples = piece.samples
+        if before.size or after.size:
+            samples = np.concatenate([before[::-1], samples, after])
+        delay_s = (int(clock.time_ns(first)) - piece.start_ns) * 1e-9 + before.size / piece.rate_hz
+        out[first - first_sample : stop - first_sample] = resample.resample(
+            samples, piece.rate_hz, delay_s, processing.rate_hz, stop - first, processing.keep_hz
+        )
     return out
+
+
+def _is_torn_only(piece: Piece, following: Piece) -> bool:
+    """A timing tear of a sample or two is not worth a gap."""
+    return not following.after_fault and following.start_ns - piece.end_ns < 2.5e9 / piece.rate_hz
+
+
+def _beyond(pieces: list[Piece], joined: list[bool], number: int, side: int, count: int) -> Floats:
+    """Return what a piece's neighbours recorded at the times of its next samples to one side.
+
+    The resampler would mirror the piece instead, and that kink is a glitch under a microseism.
+    """
+    piece, times, values = pieces[number], [], []
+    edge = piece.samples.size - 1 if side > 0 else 0
+    reached = 0.0
+    while reached < count and joined[number + (side > 0)]:
+        number += side
+        other = pieces[number]
+        ratio = piece.rate_hz / other.rate_hz
+        near = np.arange(min(other.samples.size, int(count / ratio) + 2))
+        near = near if side > 0 else other.samples.size - 1 - near
+        lead = (other.start_ns - piece.time_ns(edge)) * 1e-9 * piece.rate_hz
+        times.append(side * (lead + near * ratio))
+        values.append(other.samples[near])
+        reached = times[-1][-1]
+    if not times:
+        return piece.samples[:0]
+    known = np.concatenate([[0], *times]), np.concatenate([[piece.samples[edge]], *values])
+    return np.interp(np.arange(1, min(count, int(reached)) + 1), *known)
 
 
 def filter_runs(samples: Floats, processing: Processing, epoch: Epoch) -> None:
@@ -119,22 +152,6 @@ def filter_runs(samples: Floats, processing: Processing, epoch: Epoch) -> None:
         run[:] = filters.apply_taps(run, _taps(processing, epoch))
         edge = int(np.ceil(min(_EDGE_PERIODS * period, _EDGE_SHARE * run.size)))
         run[:edge] = run[-edge:] = np.nan
-
-
-def rotate(traces: dict[int, Floats], azimuths_deg: dict[int, float]) -> dict[int, Floats]:
-    """Return components 1 and 2, which point to the given azimuths, as north and east."""
-    if all(abs((azimuths_deg[c] - 90 * (c - 1) + 180) % 360 - 180) < 1 for c in azimuths_deg):
-        return traces
-    vertical = {c: trace for c, trace in traces.items() if c == 0}
-    if len(azimuths_deg) < 2:
-        return vertical
-    first, second = np.radians([azimuths_deg[1], azimuths_deg[2]])
-    determinant = np.sin(second - first)
-    if abs(determinant) < 0.5:
-        return traces
-    north = (traces[1] * np.sin(second) - traces[2] * np.sin(first)) / determinant
-    east = (traces[2] * np.cos(first) - traces[1] * np.cos(second)) / determinant
-    return {**vertical, 1: north, 2: east}
 
 
 @lru_cache(maxsize=1024)

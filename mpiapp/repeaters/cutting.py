@@ -1,6 +1,6 @@
 """Cut the windows of a block of events from the archive, and keep them as checkpoints."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from fnmatch import fnmatchcase
 from functools import cached_property
 
@@ -67,7 +67,7 @@ class Cutter:
 
     @cached_property
     def _verticals(self) -> Network:
-        return replace(self.network, index=self.network.index[self.network.index["component"] == 0])
+        return self.network.verticals()
 
     @cached_property
     def _spans(self) -> dict[int, tuple[Ints, Ints]]:
