@@ -28,7 +28,11 @@ def download_config(path: Path, overrides: list[str], ask_again: bool) -> int:
         print(
             "error: some requests failed; the same command fetches what is missing", file=sys.stderr
         )
-    return int(counts["failed"] > 0)
+        return 1
+    if counts["restricted"] and not counts["fetched"] + counts["already there"]:
+        print("error: all of these data are restricted, and there is no login", file=sys.stderr)
+        return 1
+    return 0
 
 
 def export_run(folder: Path, formats: list[str], out: Path | None) -> None:

@@ -8,34 +8,47 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import obspy
 from obspy.clients.fdsn import Client, header
 
 from mpiapp.base.errors import InputError
+from mpiapp.base.messages import listing
 from mpiapp.base.settings import DataSettings, DownloadSettings
-from mpiapp.base.times import DAY_NS, instant_ns
+from mpiapp.base.times import DAY_NS, SECOND_NS, instant_ns
 from mpiapp.io.archive import OBSPY_LOCK, trace_codes
 from mpiapp.io.matching import MAX_DAYS
+from mpiapp.io.remarks import MOST_NAMES
+from mpiapp.kernels import seed
 from mpiapp.parallel.progress import progress
 from mpiapp.store.atomic import atomic_path, write_text
+from mpiapp.store.checkpoints import file_stamp
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_REFUSALS = (
-    header.FDSNBadRequestException,
-    header.FDSNUnauthorizedException,
-    header.FDSNForbiddenException,
-)
+_FORBIDDEN = (header.FDSNUnauthorizedException, header.FDSNForbiddenException)
+# ObsPy knows this name only from 1.5 on.
+_NEWER_SERVICES = {"EARTHSCOPE": "https://service.earthscope.org"}
+_SHORTEST_REQUEST_S = 60
 _GIVE_UP_AFTER_FAILURES = 20
 _LONGEST_WAIT_S = 120
 
 
 class ServiceError(Exception):
     """A request failed on its last try."""
+
+
+class RestrictedError(ServiceError):
+    """The service wants a login for these data."""
+
+
+class TooLargeError(ServiceError):
+    """The service wants a smaller request."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +64,15 @@ class ChannelDay:
         name = f"{'.'.join(self.codes)}.D.{day.year}.{day.julday:03d}"
         return root / str(day.year) / network / station / f"{channel}.D" / name
 
-    def empty_mark(self, root: Path) -> Path:
-        """Return the hidden file that records that the service has no data for it."""
-        return self.path(root).with_name(f".{self.path(root).name}.empty")
+    def mark(self, root: Path, kind: str) -> Path:
+        """Return the hidden file that records it as "empty", "restricted" or "failed"."""
+        return self.path(root).with_name(f".{self.path(root).name}.{kind}")
+
+
+def service_address(service: str) -> str:
+    """Return what ObsPy's client takes for download.service, in any version."""
+    is_known = service.upper() in header.URL_MAPPINGS
+    return service if is_known else _NEWER_SERVICES.get(service.upper(), service)
 
 
 def download(
@@ -61,7 +80,7 @@ def download(
 ) -> Counter[str]:
     """Fetch what the archive lacks, and count the channel days by what became of them.
 
-    `ask_again` repeats the requests that found no data before.
+    `ask_again` repeats the requests that found no data or were refused before.
     """
     if not (data.waveforms and data.stations and data.start and data.end):
         raise InputError("download needs data.waveforms, data.stations, data.start and data.end")
@@ -79,43 +98,93 @@ def download(
             f"data.start to data.end is {days:,} days, beyond the limit of {MAX_DAYS:,}"
         )
     try:
-        client = Client(settings.service, timeout=settings.timeout_s, _discover_services=False)
+        client = Client(
+            service_address(settings.service), timeout=settings.timeout_s, _discover_services=False
+        )
     except ValueError as error:
         raise InputError(f"download.service: {error}") from None
     wanted = _channel_days(_update_stations(client, settings, data.stations, span_ns), *span_ns)
-    counts: Counter[str] = Counter()
-    failures_in_a_row = 0
-
-    def fetch(item: ChannelDay) -> str:
-        nonlocal failures_in_a_row
-        if item.path(root).exists():
-            return "already there"
-        if item.empty_mark(root).exists() and not ask_again:
-            return "without data"
-        if failures_in_a_row >= _GIVE_UP_AFTER_FAILURES:
-            return "failed"
-        try:
-            records = _with_retries(settings, lambda: _request_day(client, item))
-        except ServiceError as error:
-            log.warning("%s: %s", item.path(root).name, error)
-            failures_in_a_row += 1
-            return "failed"
-        failures_in_a_row = 0
-        if not records:
-            write_text(item.empty_mark(root), "")
-            return "without data"
-        with atomic_path(item.path(root)) as partial:
-            partial.write_bytes(records)
-        return "fetched"
-
+    # What failed goes last, and the latest failure last of all: it can never block the rest.
+    wanted.sort(key=lambda item: file_stamp(item.mark(root, "failed"))[2])
+    fetcher, counts, restricted = _Fetcher(client, settings, root, ask_again), Counter[str](), []
+    fetcher.has_any = any(item.path(root).exists() for item in wanted)
     with (
         progress("download", len(wanted), shown=True) as advance,
         ThreadPoolExecutor(settings.connections) as pool,
     ):
-        for result in pool.map(fetch, wanted):
+        for item, result in zip(wanted, pool.map(fetcher.fetch, wanted), strict=True):
             counts[result] += 1
+            restricted += [".".join(item.codes)] * (result == "restricted")
             advance()
+    if restricted:
+        log.warning(
+            "restricted, and so left out: %s; --ask-again asks again",
+            listing(restricted, MOST_NAMES),
+        )
     return counts
+
+
+@dataclass
+class _Fetcher:
+    """Fetches channel days, and gives up on a service that yields nothing."""
+
+    client: Client
+    settings: DownloadSettings
+    root: Path
+    ask_again: bool
+    has_any: bool = False
+    failures_in_a_row: int = 0
+
+    def fetch(self, item: ChannelDay) -> str:
+        if item.path(self.root).exists():
+            return "already there"
+        for kind, result in (("empty", "without data"), ("restricted", "restricted")):
+            if item.mark(self.root, kind).exists() and not self.ask_again:
+                return result
+        if self.failures_in_a_row >= _GIVE_UP_AFTER_FAILURES:
+            return "failed"
+        try:
+            records = self._request(item.codes, item.start_ns, item.start_ns + DAY_NS)
+        except RestrictedError:
+            # One closed channel says nothing of the service, once another has proved open.
+            self.failures_in_a_row += not self.has_any
+            return self._mark(item, "restricted", "restricted")
+        except ServiceError as error:
+            log.warning("%s: %s", item.path(self.root).name, error)
+            self.failures_in_a_row += 1
+            return self._mark(item, "failed", "failed")
+        self.failures_in_a_row = 0
+        if not records:
+            return self._mark(item, "empty", "without data")
+        with atomic_path(item.path(self.root)) as unfinished:
+            unfinished.write_bytes(records)
+        self.has_any = True
+        return self._mark(item, "", "fetched")
+
+    def _mark(self, item: ChannelDay, kind: str, result: str) -> str:
+        for other in ("empty", "restricted", "failed"):
+            item.mark(self.root, other).unlink(missing_ok=True)
+        if kind:
+            write_text(item.mark(self.root, kind), "")
+        return result
+
+    def _request(self, codes: tuple[str, ...], start_ns: int, end_ns: int) -> bytes:
+        """Ask for a span, or for its halves if it is too large."""
+        try:
+            ask = partial(_request_span, self.client, codes, start_ns, end_ns)
+            return _with_retries(self.settings, ask) or b""
+        except TooLargeError:
+            if end_ns - start_ns < 2 * _SHORTEST_REQUEST_S * SECOND_NS:
+                raise
+        middle_ns = (start_ns + end_ns) // (2 * SECOND_NS) * SECOND_NS
+        halves = self._request(codes, start_ns, middle_ns), self._request(codes, middle_ns, end_ns)
+        # The record across the middle comes with both.
+        return b"".join(dict.fromkeys(record for half in halves for record in _records(half)))
+
+
+def _records(reply: bytes) -> list[bytes]:
+    rows = seed.scan_records(np.frombuffer(reply, np.uint8))[0][:, [seed.OFFSET, seed.LENGTH]]
+    return [reply[at : at + length] for at, length in rows] if rows[:, 1].all() else [reply]
 
 
 def _with_retries(settings: DownloadSettings, request: Callable[[], T]) -> T | None:
@@ -130,7 +199,11 @@ def _with_retries(settings: DownloadSettings, request: Callable[[], T]) -> T | N
         except Exception as error:
             # ObsPy lets through whatever the network and its parsers raise.
             cause = " ".join(str(error).split())[:200] or type(error).__name__
-            if isinstance(error, _REFUSALS):
+            if isinstance(error, _FORBIDDEN):
+                raise RestrictedError(cause) from None
+            if isinstance(error, header.FDSNRequestTooLargeException) or "code: 414" in cause:
+                raise TooLargeError(cause) from None
+            if isinstance(error, header.FDSNBadRequestException):
                 break
     raise ServiceError(f"gave up after {attempt + 1} request(s): {cause}")
 
@@ -147,7 +220,7 @@ def _update_stations(
         "starttime": obspy.UTCDateTime(ns=span_ns[0]),
         "endtime": obspy.UTCDateTime(ns=span_ns[1]),
     }
-    inventory = _with_retries(settings, lambda: client.get_stations(level="response", **query))
+    inventory = _request_inventory(client, settings, query)
     if not inventory:
         raise InputError(
             f"[download]: {settings.service} has no such channels between data.start and data.end"
@@ -156,9 +229,39 @@ def _update_stations(
     if path.exists() and b"mpiapp download" not in path.read_bytes()[:4096]:
         log.warning("%s was not written by this verb, and is left as it is", path)
         return inventory
-    with atomic_path(path) as partial:
-        inventory.write(str(partial), "STATIONXML")
+    with atomic_path(path) as unfinished:
+        inventory.write(str(unfinished), "STATIONXML")
     return inventory
+
+
+def _request_inventory(client: Client, settings: DownloadSettings, query: dict[str, Any]) -> Any:
+    """Ask for the responses at once, or else for halves of the stations, then of the channels."""
+    try:
+        return _with_retries(settings, lambda: client.get_stations(level="response", **query))
+    except TooLargeError:
+        for key in ("network", "station", "channel"):
+            codes = query[key].split(",")
+            if len(codes) == 1 and set(codes[0]) & set("*?"):
+                listed = _with_retries(settings, partial(client.get_stations, level=key, **query))
+                codes = sorted({part.code for part in _parts(listed or [], key)})
+            if len(codes) > 1:
+                break
+            query = {**query, key: codes[0] if codes else query[key]}
+        else:
+            raise
+    middle = len(codes) // 2
+    first, second = (
+        _request_inventory(client, settings, {**query, key: ",".join(half)})
+        for half in (codes[:middle], codes[middle:])
+    )
+    return first + second if first and second else first or second
+
+
+def _parts(inventory: Any, level: str) -> list[Any]:
+    parts = list(inventory)
+    for _ in range(("network", "station", "channel").index(level)):
+        parts = [inner for part in parts for inner in part]
+    return parts
 
 
 def _channel_days(inventory: Any, start_ns: int, end_ns: int) -> list[ChannelDay]:
@@ -180,18 +283,16 @@ def _channel_days(inventory: Any, start_ns: int, end_ns: int) -> list[ChannelDay
     return sorted(found, key=lambda item: (item.start_ns, item.codes))
 
 
-def _request_day(client: Client, item: ChannelDay) -> bytes:
+def _request_span(client: Client, codes: tuple[str, ...], start_ns: int, end_ns: int) -> bytes:
     """Return the service's own records, once they prove whole and the right ones."""
-    network, station, location, channel = item.codes
-    start, reply = obspy.UTCDateTime(ns=item.start_ns), io.BytesIO()
-    client.get_waveforms(
-        network, station, location or "--", channel, start, start + 86_400, filename=reply
-    )
+    network, station, location, channel = codes
+    span, reply = [obspy.UTCDateTime(ns=time_ns) for time_ns in (start_ns, end_ns)], io.BytesIO()
+    client.get_waveforms(network, station, location or "--", channel, *span, filename=reply)
     if records := reply.getvalue():
         with OBSPY_LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             stream = obspy.read(io.BytesIO(records), "MSEED", headonly=True)
-        whole = len(records) % min(trace.stats.mseed.record_length for trace in stream) == 0
-        if not whole or set(map(trace_codes, stream)) != {item.codes}:
+        lost = seed.scan_records(np.frombuffer(records, np.uint8))[1]
+        if lost or len(records) % 128 or set(map(trace_codes, stream)) != {codes}:
             raise ValueError("the reply is cut short or holds another channel")
     return records
