@@ -15,6 +15,7 @@ from mpiapp import __version__
 from mpiapp.base.errors import Stopped
 from mpiapp.base.messages import listing
 from mpiapp.config import WORKFLOWS, Config, load_config
+from mpiapp.io import sensors
 from mpiapp.io.remarks import remarks_made
 from mpiapp.kernels import threads
 from mpiapp.parallel import resources
@@ -160,8 +161,13 @@ def _describe_data(job: Job) -> None:
             "stations": job.subject.network.stations,
             "availability": job.subject.network.availability(),
             "stations_working": job.subject.network.stations_working(),
+            "channels": sensors.channel_table(job.subject.network),
+            "daily_noise": sensors.noise_table(job.subject.network),
         }
-        job.earlier.outcomes["data"] = Outcome(tables=tables, notes=job.subject.network.problems)
+        units = {"noise_db": sensors.noise_unit(job.subject.network), "gain": "counts per m/s"}
+        job.earlier.outcomes["data"] = Outcome(
+            tables=tables, units=units, notes=job.subject.network.problems
+        )
         _log_notes("data", job.subject.network.problems)
 
 

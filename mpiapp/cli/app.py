@@ -4,6 +4,7 @@ import io
 import logging
 import os
 import sys
+import warnings
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -156,7 +157,8 @@ def download(
     config: ConfigArgument = _DEFAULT_CONFIG,
     overrides: Overrides = None,
     ask_again: Annotated[
-        bool, typer.Option("--ask-again", help="Repeat the requests that found no data.")
+        bool,
+        typer.Option("--ask-again", help="Repeat the requests that found no data or were refused."),
     ] = False,
 ) -> None:
     """Fetch a config's waveforms and responses from an FDSN service. The same command resumes."""
@@ -241,6 +243,11 @@ class _Console(logging.Handler):
             sys.stderr.flush()
 
 
+def _log_warning(message: object, category: type, filename: str, lineno: int, *_: object) -> None:
+    """A library's warning names no station or file of the user's, so it goes to run.log alone."""
+    log.debug("%s at %s:%d: %s", category.__name__, filename, lineno, message)
+
+
 def launch() -> None:
     """Run the command line, and turn what it raises into one message and an exit status."""
     # BLAS runs on one thread (see the pipeline); this spares each rank a pool of idle ones.
@@ -252,6 +259,7 @@ def launch() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     log.addHandler(_Console(logging.INFO))
     log.setLevel(logging.INFO)
+    warnings.showwarning = _log_warning  # type: ignore[assignment]
     try:
         app(prog_name="mpiapp")
     except Exception as error:

@@ -20,6 +20,7 @@ from mpiapp.export.located import kept
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.report.joint import Joint, compare_with_gnss
 from mpiapp.report.payload import payload
+from mpiapp.report.quality import Quality, describe_quality
 from mpiapp.store.atomic import atomic_path, write_text
 from mpiapp.store.results import Run, open_run, stored_workflows
 from mpiapp.workflow.description import describe
@@ -48,9 +49,11 @@ def build_report(ranks: Ranks, folder: Path) -> None:
         if ranks.is_root:
             joint = compare_with_gnss(opened())
             images[_JOINT] = _save(joint.plates, folder / "figures")
+            quality = describe_quality(opened())
+            images["data"] = _save(quality.plates, folder / "figures")
             names = [image["name"] for found in images.values() for image in found]
             _remove_outdated(folder / "figures", names)
-            write_text(folder / "report.html", _render(opened(), images, joint))
+            write_text(folder / "report.html", _render(opened(), images, joint, quality))
             log.info("report: %s", folder / "report.html")
     ranks.wait()
 
@@ -91,7 +94,7 @@ def _remove_outdated(folder: Path, names: list[str]) -> None:
     write_text(record, "\n".join(names))
 
 
-def _render(run: Run, images: dict[str, list[Image]], joint: Joint) -> str:
+def _render(run: Run, images: dict[str, list[Image]], joint: Joint, quality: Quality) -> str:
     assets = resources.files("mpiapp.report") / "page"
     workflows = [
         {
@@ -122,6 +125,8 @@ def _render(run: Run, images: dict[str, list[Image]], joint: Joint) -> str:
         has_families="lfe_families" in run.catalogs,
         joint=joint,
         joint_images=images[_JOINT],
+        quality=quality.stations,
+        quality_images=images["data"],
         config=tomli_w.dumps(run.config),
         versions=run.versions,
         papers=sorted({paper for entry in workflows for paper in HEADINGS[str(entry["name"])][1]}),
