@@ -123,10 +123,7 @@ class DataSettings(Section):
     remove_response: bool = True
     """Convert to m/s when the station files hold responses; channels without one are skipped."""
     flat_s: PositiveFloat = 1.0
-    """Samples that stay equal for this long, and for 20 samples or more, are a filled gap.
-
-    Up to 1, so are shorter runs that the noise around them cannot give.
-    """
+    """Samples equal for this long are a filled gap. Above 1, shorter drop-outs go unmasked."""
 
     @model_validator(mode="after")
     def _check_span(self) -> Self:

@@ -153,8 +153,10 @@ def resp(station, channel):
         return [f"B053{field} {n} {z.real} {z.imag} 0 0" for n, z in enumerate(values)]
 
     def gain(stage):
-        return [f"B058F03 Stage sequence number: {stage}", f"B058F04 Sensitivity: {GAIN}",
-                "B058F05 Frequency of sensitivity: 1.0", "B058F06 Number of calibrations: 0", "#"]  # fmt: skip
+        return [
+            f"B058F03 Stage sequence number: {stage}", f"B058F04 Sensitivity: {GAIN}",
+            "B058F05 Frequency of sensitivity: 1.0", "B058F06 Number of calibrations: 0", "#",
+        ]  # fmt: skip
 
     return [
         f"B050F03 Station: {station}", "B050F16 Network: XX", "B052F03 Location: ??",
