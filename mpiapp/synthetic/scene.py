@@ -144,19 +144,19 @@ def write_model(model: VelocityModel, path: Path) -> None:
     pd.DataFrame({name: getattr(model, name) for name in columns}).to_csv(path, index=False)
 
 
-def write_sds(root: Path, station: str, channel: str, pieces: list[tuple[int, Floats]]) -> None:
-    """Write (start_ns, counts) pieces at RATE_HZ as Steim-2 day files of network XX."""
+def write_sds(root: Path, station: str, channel: str, pieces: list[tuple[int, Floats]], rate_hz: float = RATE_HZ) -> None:
+    """Write (start_ns, counts) pieces as Steim-2 day files of network XX."""
     from obspy import Stream, Trace, UTCDateTime
 
     days: dict[int, Stream] = {}
     for start_ns, counts in pieces:
         while counts.size:
-            size = round((DAY_NS - start_ns % DAY_NS) * RATE_HZ / SECOND_NS)
+            size = round((DAY_NS - start_ns % DAY_NS) * rate_hz / SECOND_NS)
             header = {
                 "network": "XX",
                 "station": station,
                 "channel": channel,
-                "sampling_rate": RATE_HZ,
+                "sampling_rate": rate_hz,
                 "starttime": UTCDateTime(ns=start_ns),
             }
             days.setdefault(start_ns // DAY_NS, Stream()).append(Trace(counts[:size], header))
@@ -172,7 +172,7 @@ def write_sds(root: Path, station: str, channel: str, pieces: list[tuple[int, Fl
         )
 
 
-def write_station_xml(stations: pd.DataFrame, path: Path) -> None:
+def write_station_xml(stations: pd.DataFrame, path: Path, rate_hz: float = RATE_HZ) -> None:
     """Write StationXML that gives each station a three-component 120 s sensor."""
     from obspy.core import inventory
 
@@ -184,7 +184,7 @@ def write_station_xml(stations: pd.DataFrame, path: Path) -> None:
         place = row.latitude, row.longitude, row.elevation_m
         channels = [
             inventory.Channel(
-                f"HH{letter}", "", *place, 0, azimuth, dip, sample_rate=RATE_HZ, response=response
+                f"HH{letter}", "", *place, 0, azimuth, dip, sample_rate=rate_hz, response=response
             )
             for letter, azimuth, dip in (("Z", 0, -90), ("N", 0, 0), ("E", 90, 0))
         ]
