@@ -12,11 +12,31 @@ from mpiapp.kernels.threads import thread_map
 from mpiapp.lfe import discovery, features, overlap
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.location import relative_moveouts
+from mpiapp.lfe.selection import Ledger
 from mpiapp.lfe.sources import Sources, Templates, cut_templates
 from mpiapp.parallel.ranks import Ranks
 
 _NO_INDEX = 2**31 - 1
 _BACKGROUND_TEMPLATES = 6
+
+
+def first_templates(days: Days, found: Sources | None = None) -> tuple[Ledger, Sources, Templates]:
+    """Return the templates of sources that were `found`, or of lfe.templates or this beam."""
+    study = days.study
+    funnel: list[tuple[str, int]] = []
+    if study.events is None:
+        sources = discover(days, funnel) if found is None else found
+        names = [f"F{number + 1:04d}" for number in sources.number]
+    else:
+        sources, names = study.catalog_sources, list(study.events["event"])
+        funnel.append(("origins", len(names)))
+    ledger = Ledger(names)
+    ledger.sieve.funnel += funnel
+    ledger.note(sources)
+    templates = cut(days, sources)
+    has_data = np.asarray(templates.windows.any(axis=(1, 2, 3)))
+    ledger.reject(sources, "templates", ~has_data, "no data")
+    return ledger, sources.take(has_data), templates.take(has_data)
 
 
 def discover(days: Days, funnel: list[tuple[str, int]]) -> Sources:

@@ -3,8 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Arrays, Ints
+from mpiapp.base.arrays import Arrays, Floats, Ints
 from mpiapp.base.times import from_ns
+from mpiapp.earth.geometry import PLACE
+from mpiapp.io.remarks import reading_notes
+from mpiapp.lfe import choices, kinds
+from mpiapp.lfe.days import Days
 from mpiapp.lfe.location import ERROR_COLUMNS
 from mpiapp.lfe.match_pass import times_ns
 from mpiapp.lfe.matching import mean_correlation
@@ -13,6 +17,7 @@ from mpiapp.lfe.stack_pass import Stacks
 from mpiapp.lfe.study import Study
 from mpiapp.store.outcome import Outcome
 
+_ERRORS = (*ERROR_COLUMNS, "expected_false")
 _DETECTION_TYPES = {
     "family": object,
     "correlation": float,
@@ -23,19 +28,43 @@ _DETECTION_TYPES = {
 }
 
 
+def note_stacks(ledger: Ledger, stacks: Stacks, snr: Floats) -> None:
+    """Record where the stacks lie, how well that is known, and how clear they are."""
+    errors = dict(zip(ERROR_COLUMNS, stacks.errors_km.T, strict=True))
+    ledger.note(stacks.sources, snr=snr, **errors, depth_resolved=stacks.resolved.astype(float))
+
+
+def finish(days: Days, ledger: Ledger, stacks: Stacks, detections: pd.DataFrame) -> Outcome:
+    """Label the root's kept families, and return the outcome of a run on waveforms. Collective."""
+    study, sources = days.study, stacks.sources
+    labels = kinds.classify(study, days.work, list(ledger.names(sources)), sources, detections)
+    if len(sources):
+        ledger.note(sources, **{name: labels[name].to_numpy(object) for name in labels})
+    starts_ns = study.clock.time_ns(sources.anchor - study.stack_span[0])
+    result = outcome(study, ledger, stacks, starts_ns, detections)
+    result.tables["lfe_choices"] = pd.DataFrame(choices.describe(study), columns=["what", "choice"])
+    result.notes += reading_notes(days.problems)
+    return result
+
+
 def outcome(
     study: Study, ledger: Ledger, stacks: Stacks, starts_ns: Ints, detections: pd.DataFrame
 ) -> Outcome:
     """Return the catalogs, and the stacks of the kept families, which start at `starts_ns`."""
     families = ledger.table
-    for name in (*ERROR_COLUMNS, "expected_false"):
+    for name in _ERRORS:
         families[name] = families[name].round(2) if name in families else np.nan
     families[["burstiness", "snr"]] = families[["burstiness", "snr"]].round(4)
     result = Outcome(
         funnel=ledger.sieve.funnel,
         units={"amplitude": study.network.unit, "lfe_stacks": study.network.unit},
     )
-    result.catalogs["lfe_families"] = families.assign(status=ledger.sieve.status)
+    # After the status, so that the columns before it keep their places.
+    later = families.reindex(columns=["kind", "kind_reason", "depth_resolved", "threshold"])
+    later[["kind", "kind_reason"]] = later[["kind", "kind_reason"]].astype(object).fillna("")
+    later.loc[ledger.sieve.kept & (later["kind"] == ""), "kind"] = kinds.UNCLEAR
+    earlier = families[["family", *PLACE, "detections", "burstiness", "snr", *_ERRORS]]
+    result.catalogs["lfe_families"] = earlier.assign(status=ledger.sieve.status).join(later)
     result.catalogs["lfe_detections"] = detections
     result.tables["lfe_stations"] = study.network.stations
 
@@ -68,17 +97,22 @@ def no_detections() -> pd.DataFrame:
 
 def detections(study: Study, ledger: Ledger, stacks: Stacks, events: Arrays) -> pd.DataFrame:
     """Return the catalog of events, whose `family` is a row of `stacks`, in order of time."""
-    family, channels = events["family"], events["counts"].sum(axis=1, dtype=np.int64)
+    if "counts" in events:
+        channels = events["counts"].sum(axis=1, dtype=np.int64)
+        threshold = study.settings.threshold * events["rms"] / np.sqrt(channels)
+        measures = {"correlation": mean_correlation(events), "threshold": threshold}
+        events = events | measures | {"channels": channels}
+    family = events["family"]
     origins_ns = times_ns(study.clock, events, stacks.sources.origin_s[family])
     table = pd.DataFrame(
         {
             "time": from_ns((origins_ns + 50_000) // 100_000 * 100_000),
             "family": ledger.table["family"].to_numpy()[stacks.sources.number][family],
-            "correlation": mean_correlation(events).round(5),
-            "channels": channels,
+            "correlation": events["correlation"].astype(float).round(5),
+            "channels": events["channels"].astype(np.int64),
             "amplitude": events["amplitude"],
             "significance": events["significance"].astype(float).round(3),
-            "threshold": (study.settings.threshold * events["rms"] / np.sqrt(channels)).round(5),
+            "threshold": events["threshold"].astype(float).round(5),
         }
     )
     return table.iloc[np.lexsort((family, origins_ns))].reset_index(drop=True)

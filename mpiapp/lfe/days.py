@@ -49,6 +49,18 @@ class Days:
         """Return which origin times are a day's."""
         return self.owner(origins_ns) == self.all.index(day)
 
+    @staticmethod
+    def seconds(days: Sequence[Day]) -> float:
+        """Return the length of some days together."""
+        return sum(day.end_ns - day.start_ns for day in days) * 1e-9
+
+    @staticmethod
+    def sample(days: Sequence[Day], most: int) -> list[Day]:
+        """Return days spread evenly, each with a chance in proportion to its length."""
+        lengths_ns = np.array([day.end_ns - day.start_ns for day in days], float)
+        marks = (np.arange(most) + 0.5) / max(1, most) * lengths_ns.sum()
+        return [days[n] for n in np.unique(np.searchsorted(np.cumsum(lengths_ns), marks))]
+
     def key(self, day: Day) -> str:
         """Return what a day's samples depend on."""
         if day not in self._keys:

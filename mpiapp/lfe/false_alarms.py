@@ -17,14 +17,12 @@ def expected_false(days: Days, sources: Sources, templates: Templates, events: A
     as real false detections would.
     """
     study, settings = days.study, days.study.settings
-    lengths_ns = np.array([day.end_ns - day.start_ns for day in days.all], float)
-    # Evenly spread over the record, and each day with a chance in proportion to its length.
-    marks = (np.arange(settings.false_detection_days) + 0.5) / max(1, settings.false_detection_days)
-    numbers = np.unique(np.searchsorted(np.cumsum(lengths_ns), marks * lengths_ns.sum()))
+    chosen = days.sample(days.all, settings.false_detection_days)
+    numbers = np.array([days.all.index(day) for day in chosen], int)
     if not (numbers.size and len(sources)):
         return np.full(len(sources), np.nan)
     backwards = templates.reversed()
-    false = match(days, "lfe/reversed", backwards, sources.origin_s, [days.all[n] for n in numbers])
+    false = match(days, "lfe/reversed", backwards, sources.origin_s, chosen)
 
     count = len(sources)
     false |= {
@@ -47,4 +45,4 @@ def expected_false(days: Days, sources: Sources, templates: Templates, events: A
         is_false,
     )
     found = np.bincount(rows["family"][(rivals == STANDS) & is_false] - count, minlength=count)
-    return found * lengths_ns.sum() / lengths_ns[numbers].sum()
+    return found * days.seconds(days.all) / days.seconds(chosen)

@@ -5,11 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mpiapp.base.arrays import Arrays, join_rows
+from mpiapp.base.arrays import Arrays, join_rows, take_rows
 from mpiapp.lfe import catalog, families
-from mpiapp.lfe.location import ERROR_COLUMNS
 from mpiapp.lfe.selection import Ledger
-from mpiapp.lfe.stack_pass import Stacks
+from mpiapp.lfe.stack_pass import Stacks, place
 from mpiapp.lfe.study import Study
 from mpiapp.parallel.ranks import SharedInputError
 from mpiapp.store.outcome import Outcome
@@ -45,7 +44,7 @@ def locate_given_stacks(study: Study, work: Work) -> Outcome:
         return {"traces": traces, "anchor": np.array([record.first_sample]), **located}
 
     def key(path: Path) -> object:
-        method = study.settings.location, study.onset_samples
+        method = type(study.locator).__name__, study.settings.location, study.onset_samples
         return (
             files[path].fingerprint(*spans[path], study.processing),
             length,
@@ -64,20 +63,12 @@ def locate_given_stacks(study: Study, work: Work) -> Outcome:
     ledger.sieve.count("stacks")
     ledger.sieve.reject("located", found["node"] < 0, "no data")
     rows = ledger.sieve.left
-    nodes, traces = found["node"][rows], found["traces"][rows]
-    sources = study.node_sources(rows, found["anchor"][rows], nodes, found["origin_s"][rows])
-    stacks = Stacks(
-        sources,
-        traces,
-        np.zeros(rows.size, np.int64),
-        found["errors_km"][rows],
-        study.subject.grid.on_edge(nodes),
-    )
-    ledger.note(
-        sources,
-        snr=families.stack_snr(traces),
-        **dict(zip(ERROR_COLUMNS, stacks.errors_km.T, strict=True)),
-    )
+    traces, found = found.pop("traces")[rows], take_rows(found, rows)
+    sources = study.node_sources(rows, found["anchor"], found["node"], found["origin_s"])
+    flags = np.zeros((2, rows.size), bool)
+    stacks = Stacks(sources, traces, np.zeros(rows.size, np.int64), found["errors_km"], *flags)
+    place(stacks, study, np.arange(rows.size), found, 0.0)
+    catalog.note_stacks(ledger, stacks, families.stack_snr(traces))
     starts_ns = study.clock.time_ns(sources.anchor)
     result = catalog.outcome(study, ledger, stacks, starts_ns, catalog.no_detections())
     result.notes += study.network.problems

@@ -2,10 +2,12 @@
 
 import os
 
+import numpy as np
 import pandas as pd
 
 from mpiapp.base.errors import InputError
 from mpiapp.io.events import read_events
+from mpiapp.lfe import choices
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.study import Study
 from mpiapp.parallel.ranks import SharedInputError
@@ -32,8 +34,10 @@ def open_study(job: Job, settings: LfeSettings) -> Study:
         job.subject.require_near(
             network.stations, events["latitude"], events["longitude"], str(settings.templates)
         )
-    clock = Clock(settings.rate_for(float(network.index["rate_hz"].median())))
-    study = Study(job.subject, settings, network, clock, events, has_grid)
+    # Subtracting an event between samples takes four of them to a period, whatever the data have.
+    any_rate = choices.is_learned(settings) and not settings.stacks
+    clock = Clock(settings.rate_for(np.inf if any_rate else network.index["rate_hz"].median()))
+    study = Study(job.subject, settings, network, clock, events, has_grid, settings)
     memory = job.ranks.broadcast(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for what, needed in (
         ("[grid]", study.grid_bytes),
@@ -45,6 +49,7 @@ def open_study(job: Job, settings: LfeSettings) -> Study:
                 f"and this machine has {memory / 2**30:,.0f}: make it coarser or use fewer "
                 "data.channels"
             )
+    study.settings = choices.choose(settings, study.crossing_s)
     return study
 
 

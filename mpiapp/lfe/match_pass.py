@@ -68,6 +68,9 @@ def match(
             settings.min_channels,
             days.work.device,
             days.work.memory_bytes // 8,
+            settings.exact,
+            None,
+            study.band,
         )
         rows = measure_peaks(data, live, share, peaks, separation)
         rows["template"] = mine[rows["template"]].astype(np.int32)
@@ -87,7 +90,8 @@ def match(
         )
         return {**rows, "day": np.full(rows["sample"].size, days.all.index(day), np.int32)}
 
-    key = floor, separation, settings.min_channels, days.work.device, templates.windows.shape[1:]
+    rules = floor, separation, settings.min_channels, settings.exact
+    key = rules, days.work.device, templates.windows.shape[1:]
     found = days.scan(
         stage,
         chosen,

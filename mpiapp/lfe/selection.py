@@ -13,7 +13,7 @@ from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.sources import Sources
 from mpiapp.signal.clock import Clock
 
-_ECHO = "events belong to other families"
+ECHO = "events belong to other families"
 _ITSELF = 0.995
 
 
@@ -25,6 +25,18 @@ class Ledger:
         self.table = pd.DataFrame({"family": pd.Series(names, dtype=object)}).assign(
             **dict.fromkeys(PLACE, np.nan), detections=0, burstiness=np.nan, snr=np.nan
         )
+
+    def add(self, names: list[str], sources: Sources) -> None:
+        """List more families, which are numbered on from the last."""
+        more = Ledger(names)
+        self.sieve.status = np.append(self.sieve.status, more.sieve.status)
+        self.sieve.kept = np.append(self.sieve.kept, more.sieve.kept)
+        self.table = pd.concat([self.table, more.table], ignore_index=True)
+        self.note(sources)
+
+    def names(self, sources: Sources) -> Ints:
+        """Return the sources' names."""
+        return self.table["family"].to_numpy()[sources.number]
 
     def note(self, sources: Sources, **columns: Floats) -> None:
         """Record the sources' positions and any other columns."""
@@ -106,7 +118,7 @@ def drop_foreign(
         for family in (rows["family"], rows["family"][own])
     )
     too_few = owned < np.minimum(settings.selection.min_detections, counts / 2)
-    ledger.reject(sources, f"best for some events{label}", too_few, _ECHO)
+    ledger.reject(sources, f"best for some events{label}", too_few, ECHO)
     return take_rows(rows, own)
 
 
@@ -147,7 +159,7 @@ def merge(
         rules.min_similarity,
     )
     remains = targets == np.arange(count)
-    names = ledger.table["family"].to_numpy()[sources.number[targets]]
+    names = ledger.names(sources)[targets]
     ledger.reject(sources, f"distinct{label}", ~remains, [f"merged into {name}" for name in names])
     shift = detections["fraction"] + lags[detections["family"]]
     whole = np.round(shift).astype(np.int64)
@@ -194,7 +206,7 @@ def settle_overlaps(
     if settings.select_families:
         counts = np.bincount(events["family"], minlength=len(sources))
         echoes = (counts < settings.selection.min_detections) & ledger.kept(sources)
-        ledger.reject(sources, "with events of their own", echoes, _ECHO)
+        ledger.reject(sources, "with events of their own", echoes, ECHO)
         events = standing() if echoes.any() else events
     kept = ledger.kept(sources)
     events = keep_families(events, kept)

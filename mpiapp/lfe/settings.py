@@ -1,6 +1,7 @@
 """The [lfe] section of the config."""
 
-from typing import Annotated, Literal, Self
+from functools import reduce
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -17,10 +18,27 @@ Feature = Literal["energy", "envelope", "onset"]
 Window = Annotated[float, Field(gt=0, le=3600)]
 
 _RATES_HZ = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 40, 50, 100, 200, 500, 1000)
+CHOSEN_BY_RECORD = (
+    "exact",
+    "template_s",
+    "stations_per_template",
+    "threshold",
+    "min_separation_s",
+    "iterations",
+    "stack_outlier_fraction",
+    *(f"beam.{name}" for name in ("feature", "phases", "min_coherence", "max_templates", "tile_s")),
+    *(f"selection.{name}" for name in ("min_detections", "min_burstiness", "min_burst_intervals")),
+    *(f"selection.{name}" for name in ("own_share", "redundancy_within_s", "min_redundancy")),
+    *(f"selection.{n}" for n in ("min_similarity", "snr_drop_fraction", "snr_drop_from_families")),
+    "location.feature",
+    "location.uncertainty_drop",
+)
+"""The keys whose defaults are the paper's, and which calibrated rules set anew unless given."""
 
 
 class BeamSettings(Section):
-    """The search for templates with the beamformed network response."""
+    """The paper's search for templates. Under calibrated rules any key here but max_templates and
+    onset_windows_s puts it, in one round, in place of the calibrated search."""
 
     feature: Feature = "energy"
     """What is summed: "energy", "envelope", or "onset" (STA/LTA, for sharp arrivals)."""
@@ -42,7 +60,8 @@ class BeamSettings(Section):
 
 
 class SelectionSettings(Section):
-    """Which families are kept, and which are one."""
+    """Which families are kept, and which are one. Under calibrated rules a limit holds only if it
+    is given, and own_share or a key on merging brings back the paper's fixed steps."""
 
     min_detections: PositiveInt = 10
     """Fewest detections of a family."""
@@ -70,7 +89,8 @@ class SelectionSettings(Section):
 
 
 class LocationSettings(Section):
-    """The P+S location of each stack."""
+    """The paper's P+S location of each stack, on the nodes. Under calibrated rules a key here puts
+    it in place of the location from picks."""
 
     feature: Feature = "onset"
     """As for the beam. The paper sums "energy", whose peak a coda delays."""
@@ -79,12 +99,21 @@ class LocationSettings(Section):
 
 
 class LfeSettings(Section):
-    """Families of low-frequency earthquakes, by beam and matched filter (Frank et al. 2014)."""
+    """Families of low-frequency earthquakes, by beam and matched filter (Frank et al. 2014).
+    Give the band. The defaults of the lengths, limits and thresholds are the paper's; calibrated
+    rules take them from the record instead, unless they are given."""
 
     band_hz: Band = (1, 2)
     """Corners of the band-pass."""
+    rules: Literal["calibrated", "frank2014"] = "calibrated"
+    """With "frank2014", the paper's fixed rules, with the defaults that are shown here."""
+    exact: bool = False
+    """true turns off the matched filter's screen. It is off under "frank2014" unless given."""
+    learning_days: PositiveInt = 32
+    """Families are learned on this many days at a time, and then sought in all."""
     sampling_rate_hz: Annotated[float, Field(ge=0.01, le=10_000)] | None = None
-    """Default: a round rate of at least 4 times the band's top, but no more than the data's."""
+    """Default: a round rate of at least 4 times the band's top, and in the paper's fixed steps
+    no more than the data's."""
     template_s: Window = 8
     """Length of the first templates, centred on S."""
     stack_template_s: Window | None = None
@@ -92,7 +121,7 @@ class LfeSettings(Section):
     stations_per_template: PositiveInt = 5
     """A template uses all components of this many stations, those where it is strongest."""
     threshold: PositiveFloat = 5
-    """Detection threshold, in times the day's RMS of the correlation sum."""
+    """Detection threshold, in times the RMS that noise gives the correlation sum."""
     threshold_floor: PositiveFloat = 4.5
     """Peaks are stored from here up, so that any threshold above it reuses the scan."""
     min_channels: PositiveInt = 3
@@ -100,7 +129,8 @@ class LfeSettings(Section):
     min_separation_s: Window = 4
     """Events closer together than this are one."""
     iterations: Annotated[int, Field(ge=1, le=10)] = 2
-    """Rounds of matching; each after the first uses the stacks of the one before."""
+    """Rounds of matching; each after the first uses the stacks of the one before. Giving it
+    brings back the paper's fixed steps."""
     select_families: bool = True
     """false keeps every family, unmerged."""
     templates: ConfigPath | None = None
@@ -117,9 +147,33 @@ class LfeSettings(Section):
     """Days scanned with time-reversed templates to estimate false detections; 0 for none."""
     cache_waveforms: bool = True
     """Keep filtered days under work/, so that the archive is read only once."""
+    from_record: tuple[str, ...] = ()
+    """Filled in by the program: the keys that were not given, so that a stored config runs alike."""
     beam: BeamSettings = BeamSettings()
     selection: SelectionSettings = SelectionSettings()
     location: LocationSettings = LocationSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _list_keys_not_given(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or "from_record" in given:
+            return given
+
+        def is_in(key: str) -> bool:
+            section, _, name = key.rpartition(".")
+            table = given.get(section, {}) if section else given
+            return name in (
+                table if isinstance(table, dict) else getattr(table, "model_fields_set", ())
+            )
+
+        return given | {"from_record": [key for key in CHOSEN_BY_RECORD if not is_in(key)]}
+
+    def is_given(self, key: str) -> bool:
+        """Return whether the user set a key, such as "beam.tile_s"."""
+        *sections, name = key.split(".")
+        section = reduce(getattr, sections, self)
+        changed = getattr(section, name) != type(section).model_fields[name].default
+        return changed or (key in CHOSEN_BY_RECORD and key not in self.from_record)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -127,7 +181,10 @@ class LfeSettings(Section):
             raise ValueError("sampling_rate_hz must be over twice the top of band_hz")
         if self.templates and self.stacks:
             raise ValueError("give templates or stacks, not both")
-        if self.template_s * self.band_hz[1] < 2:
+        if unknown := set(self.from_record) - set(CHOSEN_BY_RECORD):
+            raise ValueError(f"from_record names {unknown.pop()}, which the record does not choose")
+        is_fixed = self.rules == "frank2014" or self.is_given("template_s")
+        if is_fixed and self.template_s * self.band_hz[1] < 2:
             raise ValueError("template_s must span at least two periods of the top of band_hz")
         return self
 
@@ -135,7 +192,7 @@ class LfeSettings(Section):
         """Return the sampling rate to work at, for data sampled at `data_rate_hz`."""
         top_hz = self.band_hz[1]
         ample = next((rate for rate in _RATES_HZ if rate >= 4 * top_hz), 4 * top_hz)
-        usual = round(data_rate_hz, 1)
+        usual = round(min(float(data_rate_hz), 1e9), 1)
         return self.sampling_rate_hz or float(min(ample, usual) if usual > 2.1 * top_hz else ample)
 
     @property

@@ -27,6 +27,12 @@ class Sources:
     def __len__(self) -> int:
         return self.number.size
 
+    @classmethod
+    def none(cls, stations: int) -> Self:
+        """Return the columns with no row."""
+        whole, times_s = np.zeros(0, np.int64), np.zeros((0, stations))
+        return cls(whole, whole, *np.zeros((4, 0)), times_s, times_s)
+
     def take(self, rows: Rows) -> Self:
         """Return some rows."""
         return take_fields(self, rows)

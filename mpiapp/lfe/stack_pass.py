@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, take_rows
+from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, join_rows, take_rows
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.sources import Sources
 from mpiapp.lfe.stacking import Sums, add_multiplets
@@ -14,7 +14,7 @@ from mpiapp.lfe.study import Study
 from mpiapp.store.checkpoints import digest
 
 # Stacks are large: those that take less time than this are made again rather than written.
-_WORTH_KEEPING_S = 20.0
+WORTH_KEEPING_S = 20.0
 
 
 @dataclass
@@ -27,15 +27,16 @@ class Stacks:
     stacked: Ints
     errors_km: Floats
     on_edge: Bools
+    resolved: Bools
+    """Whether the depth is."""
 
     @classmethod
     def blank(cls, study: Study, sources: Sources) -> "Stacks":
         """Return stacks that are yet to be filled in, with their own copy of the sources."""
         count, shape = len(sources), (len(study.network.stations), 3, study.stack_span[1])
         traces, stacked = np.zeros((count, *shape), np.float32), np.zeros(count, np.int64)
-        return cls(
-            deepcopy(sources), traces, stacked, np.full((count, 3), np.nan), np.zeros(count, bool)
-        )
+        flags = np.zeros((2, count), bool)
+        return cls(deepcopy(sources), traces, stacked, np.full((count, 3), np.nan), *flags)
 
     def take(self, rows: Ints | Bools) -> "Stacks":
         """Return some families."""
@@ -47,6 +48,7 @@ class Stacks:
             self.stacked[rows],
             self.errors_km[rows],
             self.on_edge[rows],
+            self.resolved[rows],
         )
 
     def put(self, rows: Ints, other: "Stacks") -> None:
@@ -54,6 +56,7 @@ class Stacks:
         self.sources.put(rows, other.sources)
         self.traces[rows], self.stacked[rows] = other.traces, other.stacked
         self.errors_km[rows], self.on_edge[rows] = other.errors_km, other.on_edge
+        self.resolved[rows] = other.resolved
 
 
 def stack_and_locate(
@@ -85,12 +88,28 @@ def _fill_in(stacks: Stacks, study: Study, rows: Ints, result: Arrays) -> None:
         stacks.traces = result["traces"]  # Spares a copy of the largest array of the run.
     else:
         stacks.traces[rows] = result["traces"]
-    stacks.stacked[rows], stacks.errors_km[rows] = result["stacked"], result["errors_km"]
-    if (located := result["node"] >= 0).any():
-        rows, nodes, old = rows[located], result["node"][located], stacks.sources
-        origins_s = result["origin_s"][located] - study.stack_span[0] / study.clock.rate_hz
-        old.put(rows, study.node_sources(old.number[rows], old.anchor[rows], nodes, origins_s))
-        stacks.on_edge[rows] = study.subject.grid.on_edge(nodes)
+    stacks.stacked[rows] = result["stacked"]
+    found = {name: column for name, column in result.items() if name != "traces"}
+    place(stacks, study, rows, found, -study.stack_span[0] / study.clock.rate_hz)
+
+
+def place(stacks: Stacks, study: Study, rows: Ints, found: Arrays, zero_s: float) -> None:
+    """Move some rows to where their stacks, from `zero_s` after the anchor, were `found`."""
+    stacks.errors_km[rows] = found["errors_km"]
+    if (located := found["node"] >= 0).any():
+        rows, found, old = rows[located], take_rows(found, located), stacks.sources
+        old.put(rows, study.located_sources(old.number[rows], old.anchor[rows], found, zero_s))
+        stacks.on_edge[rows] = study.subject.grid.on_edge(found["node"])
+        levels = study.subject.grid.shape[2]
+        inside = (found["node"] % levels > 0) & (found["node"] % levels < levels - 1)
+        stacks.resolved[rows] = found.get("resolved", inside)
+
+
+def locate_into(stacks: Stacks, days: Days, traces: Floats) -> Bools:
+    """Locate stacks that every rank holds; return which are a wave from one place. Collective."""
+    study, found = days.study, _locate(days, traces, True)
+    place(stacks, study, np.arange(len(traces)), found, -study.stack_span[0] / study.clock.rate_hz)
+    return found.get("from_one_place", np.ones(len(traces), bool))
 
 
 def _best_members(detections: Arrays, most: int) -> Arrays:
@@ -109,7 +128,8 @@ def _checkpointed_batch(
 
     def key() -> str:
         inputs = [days.key(days.all[number]) for number in np.unique(members["day"])]
-        location = study.grid_key, settings.location, final, study.onset_samples
+        method = type(study.locator).__name__ if study.has_grid else ""
+        location = study.grid_key, settings.location, method, final, study.onset_samples
         return digest(
             members, count, inputs, study.stack_span, settings.stack_outlier_fraction, location
         )
@@ -128,7 +148,7 @@ def _checkpointed_batch(
     result = {"traces": traces, "stacked": sums.counts.max(axis=1)}
     del sums
     result |= _locate(days, traces, final)
-    if days.ranks.is_root and time.monotonic() - started > _WORTH_KEEPING_S:
+    if days.ranks.is_root and time.monotonic() - started > WORTH_KEEPING_S:
         work.checkpoints.save(stage, item, key(), result)
     return result
 
@@ -165,5 +185,6 @@ def _locate(days: Days, traces: Floats, errors: bool) -> Arrays:
             "errors_km": np.full((count, 3), np.nan),
         }
     mine = days.study.locator.locate(traces[ranks.rank :: ranks.size], errors=errors)
-    located = ranks.gather_rows({**mine, "row": np.arange(count)[ranks.rank :: ranks.size]})
-    return take_rows(located, np.argsort(located.pop("row"))) if located else {}
+    rows = np.arange(count)[ranks.rank :: ranks.size]
+    located = join_rows(ranks.allgather({**mine, "row": rows}))
+    return take_rows(located, np.argsort(located.pop("row")))

@@ -5,22 +5,22 @@ the selection has nothing to do, and each iteration starts from the root's templ
 """
 
 import numpy as np
-import pandas as pd
 
 from mpiapp.base.arrays import Arrays
-from mpiapp.io.remarks import reading_notes
-from mpiapp.lfe import beam_pass, catalog, families, selection
+from mpiapp.lfe import beam_pass, catalog, choices, families, learned, selection
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.false_alarms import expected_false
 from mpiapp.lfe.given_stacks import locate_given_stacks
 from mpiapp.lfe.inputs import open_study
-from mpiapp.lfe.location import ERROR_COLUMNS
 from mpiapp.lfe.match_pass import match
+from mpiapp.lfe.passes import Passes
+from mpiapp.lfe.seeds import Seeker
 from mpiapp.lfe.selection import Ledger
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.sources import Sources, Templates, cut_templates
 from mpiapp.lfe.stack_pass import Stacks, stack_and_locate
 from mpiapp.lfe.study import Study
+from mpiapp.lfe.survey import survey
 from mpiapp.lfe.workload import describe_workload
 from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
@@ -32,18 +32,25 @@ def run(job: Job, settings: LfeSettings) -> Outcome:
     if settings.stacks:
         return locate_given_stacks(study, job.work)
     days = Days(study, job.work)
-    ledger, sources, templates = _first_templates(days)
+    return learned.run(days) if choices.is_learned(settings) else _in_fixed_steps(days)
+
+
+def _in_fixed_steps(days: Days) -> Outcome:
+    study, settings = days.study, days.study.settings
+    ledger, sources, templates = beam_pass.first_templates(days, _candidates(days))
     for iteration in range(1, settings.iterations + 1):
         if not len(sources):
-            return _finish(days, ledger, Stacks.blank(study, sources), catalog.no_detections())
+            return catalog.finish(
+                days, ledger, Stacks.blank(study, sources), catalog.no_detections()
+            )
         stacks, events = _iterate(days, ledger, sources, templates, iteration)
         if iteration < settings.iterations:
-            sources, templates = job.ranks.broadcast(_stack_templates(study, stacks))
+            sources, templates = days.ranks.broadcast(_stack_templates(study, stacks))
     stacks, events = _final_selection(study, ledger, stacks, events)
-    kept = job.ranks.broadcast(stacks.sources)
+    kept = days.ranks.broadcast(stacks.sources)
     templates = templates.take(np.searchsorted(sources.number, kept.number))
     ledger.note(kept, expected_false=expected_false(days, kept, templates, events))
-    return _finish(days, ledger, stacks, catalog.detections(study, ledger, stacks, events))
+    return catalog.finish(days, ledger, stacks, catalog.detections(study, ledger, stacks, events))
 
 
 def check(job: Job, settings: LfeSettings) -> list[str]:
@@ -51,22 +58,13 @@ def check(job: Job, settings: LfeSettings) -> list[str]:
     return describe_workload(open_study(job, settings), job.work)
 
 
-def _first_templates(days: Days) -> tuple[Ledger, Sources, Templates]:
+def _candidates(days: Days) -> Sources | None:
+    """Return the calibrated beam's peaks, unless the paper's beam or known origins are asked for."""
     study = days.study
-    funnel: list[tuple[str, int]] = []
-    if study.events is None:
-        sources = beam_pass.discover(days, funnel)
-        names = [f"F{number + 1:04d}" for number in sources.number]
-    else:
-        sources, names = study.catalog_sources, list(study.events["event"])
-        funnel.append(("origins", len(names)))
-    ledger = Ledger(names)
-    ledger.sieve.funnel += funnel
-    ledger.note(sources)
-    templates = beam_pass.cut(days, sources)
-    has_data = np.asarray(templates.windows.any(axis=(1, 2, 3)))
-    ledger.reject(sources, "templates", ~has_data, "no data")
-    return ledger, sources.take(has_data), templates.take(has_data)
+    if study.events is not None or choices.has_own_beam(study.given):
+        return None
+    seeker = Seeker(Passes(days, survey(days)[0]))
+    return seeker.find("lfe/beam", days.all, None, study.settings.beam.max_templates)[0]
 
 
 def _iterate(
@@ -124,16 +122,8 @@ def _final_selection(
     """Apply the SNR cut and leave one row an event."""
     settings, sources = study.settings, stacks.sources
     snr = families.stack_snr(stacks.traces)
-    ledger.note(sources, snr=snr, **dict(zip(ERROR_COLUMNS, stacks.errors_km.T, strict=True)))
+    catalog.note_stacks(ledger, stacks, snr)
     if settings.select_families:
         ledger.reject(sources, "clear stack", selection.low_snr(snr, settings), "low SNR")
     detections, kept = selection.settle_overlaps(ledger, sources, detections, settings, study.clock)
     return stacks.take(kept), detections
-
-
-def _finish(days: Days, ledger: Ledger, stacks: Stacks, detections: pd.DataFrame) -> Outcome:
-    study = days.study
-    starts_ns = study.clock.time_ns(stacks.sources.anchor - study.stack_span[0])
-    outcome = catalog.outcome(study, ledger, stacks, starts_ns, detections)
-    outcome.notes += reading_notes(days.problems)
-    return outcome

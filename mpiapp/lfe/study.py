@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.arrays import Arrays, Floats, Ints
 from mpiapp.base.times import to_ns
-from mpiapp.earth.geometry import PLACE
+from mpiapp.earth.geometry import PLACE, wrap_longitude
 from mpiapp.earth.traveltimes import grid_times, point_times
 from mpiapp.io.network import Network
 from mpiapp.io.traces import Processing
 from mpiapp.lfe.location import Locator
+from mpiapp.lfe.picks import PickLocator
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.sources import Sources
 from mpiapp.signal.clock import Clock
@@ -33,6 +34,28 @@ class Study:
     events: pd.DataFrame | None
     """The origins of lfe.templates."""
     has_grid: bool
+    asked: LfeSettings | None = None
+    """The settings as the user gave them; `settings` also has what the record chose."""
+
+    @property
+    def given(self) -> LfeSettings:
+        """The settings as the user gave them."""
+        return self.asked or self.settings
+
+    def is_given(self, key: str) -> bool:
+        """Return whether the user set a key of [lfe]."""
+        return self.given.is_given(key)
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The band in cycles a sample."""
+        low_hz, high_hz = self.settings.band_hz
+        return low_hz / self.clock.rate_hz, high_hz / self.clock.rate_hz
+
+    @property
+    def smoothing(self) -> int:
+        """The samples over which the energy of a wave is averaged."""
+        return self.samples(self.settings.template_s / 4)
 
     @property
     def processing(self) -> Processing:
@@ -72,9 +95,15 @@ class Study:
         )
 
     @cached_property
-    def locator(self) -> Locator:
+    def locator(self) -> Locator | PickLocator:
         """The locator of stacks."""
         times, settings = self.grid_times_s, self.settings
+        keys = "location.feature", "location.uncertainty_drop"
+        if settings.rules != "frank2014" and not any(map(self.is_given, keys)):
+            tables = self.subject.grid, times["P"], times["S"]
+            return PickLocator(
+                *tables, self.clock.rate_hz, settings.blurs_onsets, self.onset_samples
+            )
         return Locator(
             self.subject.grid,
             times["P"],
@@ -108,6 +137,29 @@ class Study:
         p_s, s_s = (self.grid_times_s[phase][nodes] + origin_s[:, None] for phase in "PS")
         return Sources(numbers, anchors, *self.subject.grid.coordinates(nodes), origin_s, p_s, s_s)
 
+    def located_sources(
+        self, numbers: Ints, anchors: Ints, found: Arrays, zero_s: float
+    ) -> Sources:
+        """Return sources where the locator `found` stacks that start `zero_s` after the anchors."""
+        origin_s, grid, locator = found["origin_s"] + zero_s, self.subject.grid, self.locator
+        if isinstance(locator, Locator):
+            return self.node_sources(numbers, anchors, found["node"], origin_s)
+        travel_s = np.array([locator.times_s(list(place[:, None]))[0] for place in found["place"]])
+        times_s = travel_s.reshape(-1, 2, len(self.network.stations)) + origin_s[:, None, None]
+        latitude, longitude, depth_km = (
+            np.interp(places, np.arange(axis.size), axis)
+            for places, axis in zip(
+                found["place"].T, (grid.latitude, grid.longitude, grid.depth_km), strict=True
+            )
+        )
+        place = latitude.round(5), wrap_longitude(longitude).round(5), depth_km.round(3)
+        return Sources(numbers, anchors, *place, origin_s, times_s[:, 0], times_s[:, 1])
+
+    @property
+    def crossing_s(self) -> float:
+        """The longest time from an origin to its last S."""
+        return float(self._extents_s[2])
+
     @cached_property
     def _extents_s(self) -> Floats:
         """The most time from first P to first S, first S to last, and origin to last S."""
@@ -123,7 +175,9 @@ class Study:
             )
         p_s, s_s = (np.vstack(times) for times in zip(*tables, strict=True))
         spans = s_s.min(axis=1) - p_s.min(axis=1), np.ptp(s_s, axis=1), s_s.max(axis=1)
-        return np.ceil(np.max(spans, axis=1, initial=0))
+        longest_s = np.max(spans, axis=1, initial=0)
+        is_small = self.settings.rules != "frank2014" and longest_s[2] < 10
+        return np.ceil(10 * longest_s) / 10 if is_small else np.ceil(longest_s)
 
     @cached_property
     def stack_span(self) -> tuple[int, int]:

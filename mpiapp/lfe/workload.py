@@ -7,6 +7,7 @@ from mpiapp.io.archive import touching
 from mpiapp.kernels.matched_filter_cpu import fft_length
 from mpiapp.kernels.rates import stored_rates
 from mpiapp.kernels.threads import thread_count
+from mpiapp.lfe import choices
 from mpiapp.lfe.study import Study
 from mpiapp.workflow.work import Work
 
@@ -49,6 +50,7 @@ def describe_workload(study: Study, work: Work) -> list[str]:
     )
     disk = settings.cache_waveforms * 4.2 * 3 * stations * samples + 4 * stacks_bytes
     lines = [
+        *(f"{what}: {choice}" for what, choice in choices.describe(study)),
         f"{len(days)} day(s) at {rate_hz:g} Hz, {nodes:,} nodes, "
         f"at most {templates:,} templates of {slots} channels",
         f"time: up to about {timedelta(seconds=max(1, round(core_s / cores)))} "

@@ -144,7 +144,13 @@ def write_model(model: VelocityModel, path: Path) -> None:
     pd.DataFrame({name: getattr(model, name) for name in columns}).to_csv(path, index=False)
 
 
-def write_sds(root: Path, station: str, channel: str, pieces: list[tuple[int, Floats]], rate_hz: float = RATE_HZ) -> None:
+def write_sds(
+    root: Path,
+    station: str,
+    channel: str,
+    pieces: list[tuple[int, Floats]],
+    rate_hz: float = RATE_HZ,
+) -> None:
     """Write (start_ns, counts) pieces as Steim-2 day files of network XX."""
     from obspy import Stream, Trace, UTCDateTime
 

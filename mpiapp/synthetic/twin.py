@@ -72,7 +72,11 @@ class Twin:
     @cached_property
     def events(self) -> pd.DataFrame:
         """time, family and size: a quarter at random, the rest in bursts that come in episodes."""
-        rng, total, span_s = self._random("events"), paper.EVENTS_A_DAY * self.days, self.days * _DAY_S
+        rng, total, span_s = (
+            self._random("events"),
+            paper.EVENTS_A_DAY * self.days,
+            self.days * _DAY_S,
+        )
         share, km = self.families["share"].to_numpy(), self.km(self.families)
 
         def draw(count: int, near: int | None = None, within_km: float = 1.0) -> Floats:
@@ -90,7 +94,10 @@ class Twin:
                 start_s = rng.normal(middle_s, 4 * 3600)
                 family += list(members)
                 times_s += list((start_s + rng.exponential(_BURST_S, members.size)) % span_s)
-        samples, rows = np.round(np.array(times_s[:total]) * RATE_HZ).astype(np.int64), family[:total]
+        samples, rows = (
+            np.round(np.array(times_s[:total]) * RATE_HZ).astype(np.int64),
+            family[:total],
+        )
         sizes = self.families["size"].to_numpy()[rows] * (0.4 + rng.exponential(0.6, total))
         table = pd.DataFrame({"sample": samples, "family": rows, "size": sizes})
         table.insert(0, "time", from_ns(START_NS + samples * (10**9 // RATE_HZ)))
@@ -163,8 +170,12 @@ class Twin:
         north_km, east_km, _ = self.km(self._sites).T
         for day in range(self.days):
             rng = self._random(f"day {day}")
-            ground = 0.9 * gains * np.stack(
-                [noise.station_noise(rng, _DAY_SAMPLES, RATE_HZ, _LOCAL_TIME_S) for _ in gains]
+            ground = (
+                0.9
+                * gains
+                * np.stack(
+                    [noise.station_noise(rng, _DAY_SAMPLES, RATE_HZ, _LOCAL_TIME_S) for _ in gains]
+                )
             )
             noise.add_passing_waves(rng, ground, RATE_HZ, east_km, north_km, 0.44)
             ground = noise.redden(ground, RATE_HZ, 0.5)

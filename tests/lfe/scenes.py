@@ -21,9 +21,10 @@ BAND = signal.butter(4, [2, 8], "bandpass", fs=20, output="sos")
 
 def guerrero_twin(field_data, days, seed, families=None):
     """Return the twin; with `families`, of so many: three in four where they are densest."""
-    names = tomllib.loads(GUERRERO.read_text())["lfe"].get("stations") or tomllib.loads(
-        GUERRERO.read_text()
-    )["download"]["stations"]
+    names = (
+        tomllib.loads(GUERRERO.read_text())["lfe"].get("stations")
+        or tomllib.loads(GUERRERO.read_text())["download"]["stations"]
+    )
     lines = (field_data / "guerrero" / "mase_stations.txt").read_text().splitlines()
     rows = [words[2:6] for words in map(str.split, lines) if words[2] in names]
     stations = pd.DataFrame(rows, columns=["station", "latitude", "longitude", "elevation_m"])
@@ -52,7 +53,9 @@ def _real_stack(field_data, family):
     place = pd.read_csv(source / "reference.csv", index_col="family").loc[family]
     sites = pd.read_csv(source / "stations.csv", index_col="station")
     km = distance_km(place["latitude"], place["longitude"], sites["latitude"], sites["longitude"])
-    s_wave = pd.Series(np.round(20 * np.hypot(np.asarray(km), place["depth_km"]) / 3.6), sites.index)
+    s_wave = pd.Series(
+        np.round(20 * np.hypot(np.asarray(km), place["depth_km"]) / 3.6), sites.index
+    )
     s_wave = s_wave.astype(int)
     traces = {
         (t.stats.station, t.stats.channel[-1]): t.data * signal.windows.tukey(t.data.size, 0.05)
@@ -104,20 +107,29 @@ def day_of_real_stacks(field_data, folder, seed, packed=False, hours=24):
         anywhere = rng.uniform(0, 7200, seconds.size)
         seconds = 1800 * (hours - 2) + anywhere if packed else seconds
         traces, origin, _ = stacks[name]
-        for start, size in zip(np.round(20 * seconds).astype(int), _sizes(rng, seconds.size), strict=True):
+        for start, size in zip(
+            np.round(20 * seconds).astype(int), _sizes(rng, seconds.size), strict=True
+        ):
             if 600 < start < samples - 1800:
                 rows.append(((start + origin) / 20, name, size))
                 for (site, letter), trace in traces.items():
                     if site in ground:
-                        ground[site]["ZNE".index(letter), start : start + trace.size] += unit * size * trace
+                        ground[site]["ZNE".index(letter), start : start + trace.size] += (
+                            unit * size * trace
+                        )
     (folder / "data").mkdir(parents=True)
     for site, traces in ground.items():
         header = {"station": site, "sampling_rate": 20, "starttime": MIDNIGHT}
         stream = obspy.Stream(
-            [obspy.Trace(t, {**header, "channel": f"BH{c}"}) for c, t in zip("ZNE", traces, strict=True)]
+            [
+                obspy.Trace(t, {**header, "channel": f"BH{c}"})
+                for c, t in zip("ZNE", traces, strict=True)
+            ]
         )
         stream.write(str(folder / "data" / f"{site}.mseed"), "MSEED")
-    pd.read_csv(source / "stations.csv").drop(columns="network").to_csv(folder / "sites.csv", index=False)
+    pd.read_csv(source / "stations.csv").drop(columns="network").to_csv(
+        folder / "sites.csv", index=False
+    )
     (folder / "run.toml").write_text(
         '[data]\nwaveforms = "data"\nstations = "sites.csv"\n'
         f'velocity_model = "{source}/half-space.csv"\n'

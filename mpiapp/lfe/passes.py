@@ -1,0 +1,264 @@
+"""The passes over the days that work on what the known families leave. All are collective."""
+
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, join_rows, ranges, take_rows
+from mpiapp.io.network import Day, Record
+from mpiapp.kernels.bank import live_windows
+from mpiapp.kernels.matched_filter import find_peaks
+from mpiapp.lfe import peeling, pursuit
+from mpiapp.lfe.days import Days
+from mpiapp.lfe.known import Known, no_events
+from mpiapp.lfe.match_pass import times_ns
+from mpiapp.lfe.overlap import local_maxima
+from mpiapp.lfe.patterns import Patterns, noise_spectra
+from mpiapp.lfe.peeling import Fitted, WeightedSums
+from mpiapp.lfe.pursuit import Scene
+from mpiapp.lfe.sources import Sources
+from mpiapp.lfe.stack_pass import WORTH_KEEPING_S
+from mpiapp.signal.runs import true_runs
+from mpiapp.store.checkpoints import digest
+
+_SCREEN_SHARE = 0.95
+"""The scan lacks the weights and some channels, so it passes on peaks from this much lower."""
+_HIDING_CORRELATION = 0.35
+_HEAVIEST = 3.0
+
+
+class Passes:
+    """`levels` [channel] is the usual noise, which is the unit of all work."""
+
+    def __init__(self, days: Days, levels: Floats) -> None:
+        self.days, self.study, self.levels = days, days.study, levels
+        self.gains = (1 / levels).astype(np.float32)
+        self._room = np.empty(0, np.float32)
+        """One day's samples: fresh memory for each would cost more than the subtraction."""
+        settings = self.study.settings
+        self.floor = float(min(settings.threshold, settings.threshold_floor))
+        self.separation = settings.min_separation_s * self.study.clock.rate_hz
+
+    def near(self, day: Day, events: Arrays) -> Arrays:
+        """Return the events that the record of a day holds."""
+        halo = self.study.samples(self.study.halo_s)
+        first, stop = (self.study.clock.sample_from(ns) for ns in (day.start_ns, day.end_ns))
+        return take_rows(
+            events, (events["sample"] > first - halo) & (events["sample"] < stop + halo)
+        )
+
+    def peeled(self, day: Day, record: Record, known: Known | None) -> tuple[Floats, Fitted]:
+        """Return a record [channel, sample] less the known events, and those."""
+        data = record.data.reshape(self.gains.size, -1)
+        if self._room.size < data.size:
+            self._room = np.empty(data.size, np.float32)
+        rest = np.multiply(data, self.gains[:, None], self._room[: data.size].reshape(data.shape))
+        waves = known.waves if known else np.zeros((0, 0, 0), np.float32)
+        events = self.near(day, known.events if known else no_events())
+        fitted = Fitted.of(waves, events, record.first_sample + self.study.stack_span[0])
+        peeling.subtract(rest, fitted)
+        return rest, fitted
+
+    def scan(
+        self,
+        stage: str,
+        chosen: Sequence[Day],
+        known: Known | None,
+        key: object,
+        compute: Callable[[Day, Record], Arrays],
+    ) -> list[Arrays]:
+        """Compute each day or load it, and return all on every rank."""
+        settings = self.study.settings
+        rules = self.floor, self.separation, settings.min_channels, settings.exact
+        shared = digest(key, self.levels, rules, self.days.work.device, known.key if known else "")
+        parts = self.days.scan(
+            stage,
+            chosen,
+            lambda day: (shared, self.near(day, known.events) if known else None),
+            lambda day, record, _: compute(day, record),
+        )
+        return self.days.ranks.broadcast(parts)
+
+    def matches(
+        self,
+        stage: str,
+        chosen: Sequence[Day],
+        known: Known | None,
+        patterns: Patterns,
+        origins_s: Floats,
+        fewer: tuple[int, Sequence[Day]] = (0, ()),
+    ) -> Arrays:
+        """Return every match of some patterns with what the known events leave.
+
+        `fewer` gives a count and days: on those, only so many of the patterns are sought.
+        """
+
+        def compute(day: Day, record: Record) -> Arrays:
+            scene = self._scene(record, self.peeled(day, record, known)[0], patterns)
+            rows = np.arange(fewer[0] if day in fewer[1] else len(patterns))
+            candidates = self._candidates(scene, patterns, rows)
+            found = pursuit.measure_all(scene, *candidates, self.floor)
+            return found | {"sample": found["sample"] + record.first_sample}
+
+        parts = self.scan(stage, chosen, known, (patterns, fewer), compute)
+        return self._owned(chosen, parts, origins_s)
+
+    def events(
+        self, stage: str, chosen: Sequence[Day], known: Known, sought: Bools, rescans: int = 0
+    ) -> Arrays:
+        """Return the events of all families. Those not `sought` only defend the ones they have.
+
+        Each of `rescans` looks again where a subtracted event may have hidden another.
+        """
+        patterns, before = known.patterns, self.study.stack_span[0]
+
+        def compute(day: Day, record: Record) -> Arrays:
+            scene = self._scene(record, self.peeled(day, record, None)[0], patterns)
+            held = self.near(day, known.events)
+            held = take_rows(held, ~sought[held["family"]])
+            pattern, anchor = self._candidates(scene, patterns, np.flatnonzero(sought))
+            candidates = (
+                np.append(pattern, held["family"]),
+                np.append(anchor, held["sample"] - record.first_sample),
+            )
+            found = no_events()
+            for left in range(rescans, -1, -1):
+                count = found["family"].size
+                found = pursuit.pursue(
+                    scene, known.waves, before, candidates, found, self.floor, self.separation
+                )
+                hiding = found["sample"][count:][found["correlation"][count:] > _HIDING_CORRELATION]
+                if not (left and hiding.size):
+                    break
+                candidates = self._candidates_near(scene, patterns, hiding)
+            found = take_rows(found, np.argsort(-found["significance"], kind="stable"))
+            found = pursuit.refit(scene, known.waves, before, found, self.floor)
+            return found | {"sample": found["sample"] + record.first_sample}
+
+        parts = self.scan(stage, chosen, known, (sought, rescans), compute)
+        return self._owned(chosen, parts, known.sources.origin_s)
+
+    def stack(self, stage: str, known: Known | None, sources: Sources, events: Arrays) -> Known:
+        """Return families stacked from their events, each with the other known ones subtracted."""
+        study, work = self.study, self.days.work
+        events = events | {"weight": _weights(events, study.settings.max_stacked)}
+        members = take_rows(events, events["weight"] > 0)
+        members = take_rows(members, np.lexsort((members["family"], members["day"])))
+        size = max(1, work.memory_bytes // 2 // (4 * self.gains.size * study.stack_span[1]))
+        parts = []
+        for first in range(0, max(len(sources), 1), size):
+            batch = take_rows(members, members["family"] // size == first // size)
+            batch["family"] -= first
+            parts.append(self._batch(stage, first, known, batch, min(size, len(sources) - first)))
+        return Known.of(study, sources, parts[0] if len(parts) == 1 else join_rows(parts), events)
+
+    def _batch(
+        self, stage: str, first: int, known: Known | None, members: Arrays, count: int
+    ) -> Arrays:
+        days, (before, length), group = self.days, self.study.stack_span, self.days.group
+        numbers = {days.all[number]: number for number in np.unique(members["day"])}
+
+        def key() -> str:
+            peeled = (known.key, known.events) if known else None
+            inputs = [days.key(day) for day in numbers], self.levels, self.separation
+            return digest(members, count, inputs, peeled, before, length, self.study.smoothing)
+
+        checkpoints, started = days.work.checkpoints, time.monotonic()
+        if saved := days.ranks.on_root(lambda: checkpoints.load(stage, str(first), key())):
+            return saved
+        sums = WeightedSums.empty(count, self.gains.size, length)
+        for day, record in days.records(stage, list(numbers)):
+            rows = np.arange(*np.searchsorted(members["day"], [numbers[day], numbers[day] + 1]))
+            mine = take_rows(members, rows[members["family"][rows] % group.size == group.rank])
+            start = mine["sample"] - before - record.first_sample
+            mine["start"] = start + mine["fraction"].astype(float)
+            peeling.add_members(*self.peeled(day, record, known), mine, self.separation, sums)
+        for part in sums:
+            days.ranks.add_up(part)
+        result = sums.result(self.study.smoothing)
+        if days.ranks.is_root and time.monotonic() - started > WORTH_KEEPING_S:
+            checkpoints.save(stage, str(first), key(), result)
+        return result
+
+    def _scene(self, record: Record, rest: Floats, patterns: Patterns) -> Scene:
+        width = patterns.windows.shape[-1]
+        return Scene(
+            record.data.reshape(rest.shape),
+            self.gains,
+            rest,
+            live_windows(record.valid.reshape(rest.shape), width),
+            patterns.probes,
+            patterns.variances(noise_spectra(rest, width)),
+            self.study.settings.min_channels,
+        )
+
+    def _candidates(self, scene: Scene, patterns: Patterns, rows: Ints) -> tuple[Ints, Ints]:
+        """Return pattern and anchor of the peaks of some patterns, which the shards share out."""
+        group, (bank, slots, leads) = self.days.group, patterns.screen
+        mine = rows[group.rank :: group.size]
+        variances = np.take_along_axis(scene.variances[mine], slots[mine], 1)
+        used = (bank.channels[mine] >= 0) & (variances > 0)
+        scale = np.sqrt(np.sum(variances * used, axis=1) / np.maximum(used.sum(axis=1), 1))
+        mine, scale = mine[scale > 0], scale[scale > 0]
+        peaks = find_peaks(
+            scene.rest,
+            scene.live,
+            bank.take(mine),
+            _SCREEN_SHARE * self.floor,
+            scene.min_channels,
+            self.days.work.device,
+            self.days.work.memory_bytes // 8,
+            self.study.settings.exact,
+            scale,
+            self.study.band,
+        )
+        best = local_maxima(peaks.template, peaks.sample, peaks.score, self.separation)
+        pattern = mine[peaks.template[best]]
+        found = np.hstack(group.allgather(np.stack([pattern, peaks.sample[best] - leads[pattern]])))
+        pattern, anchor = found[:, np.lexsort(found)]
+        return np.ascontiguousarray(pattern), np.ascontiguousarray(anchor)
+
+    def _candidates_near(
+        self, scene: Scene, patterns: Patterns, anchors: Ints
+    ) -> tuple[Ints, Ints]:
+        """Return the candidates within a window of some anchors, from those stretches joined."""
+        width, starts = patterns.windows.shape[-1], patterns.starts
+        early, late = int(np.median(starts.min(axis=1))), int(np.median(starts.max(axis=1)))
+        near = np.zeros(scene.rest.shape[1], bool)
+        for anchor in anchors.tolist():
+            near[max(0, anchor + early - width) : max(0, anchor + late + 2 * width)] = True
+        firsts, stops = true_runs(near).T
+        samples = ranges(firsts, stops - firsts)
+        joined = scene._replace(rest=scene.rest.take(samples, 1), live=scene.live.take(samples, 1))
+        pattern, anchor = self._candidates(joined, patterns, np.arange(len(patterns)))
+        leads = patterns.screen[2][pattern]
+        return pattern, samples[np.clip(anchor + leads, 0, samples.size - 1)] - leads
+
+    def _owned(self, chosen: Sequence[Day], parts: list[Arrays], origins_s: Floats) -> Arrays:
+        """Return each day's own rows, by family and time."""
+        owned = []
+        for day, rows in zip(chosen, parts, strict=True):
+            origins_ns = times_ns(self.study.clock, rows, origins_s[rows["family"]])
+            rows = take_rows(rows, self.days.owns(day, origins_ns))
+            number = np.full(rows["family"].size, self.days.all.index(day), np.int32)
+            owned.append(rows | {"day": number, "weight": np.zeros(number.size, np.float32)})
+        return by_family(join_rows(owned))
+
+
+def by_family(events: Arrays) -> Arrays:
+    """Return events in order of family and time."""
+    return take_rows(events, np.lexsort((events["sample"], events["family"])))
+
+
+def _weights(events: Arrays, most: int) -> Floats:
+    """Return each event's signal over noise, up to a few times its family's median and up to 1."""
+    clear = events["significance"] / np.sqrt(1 - np.minimum(events["correlation"], 0.95) ** 2)
+    order = np.lexsort((-clear, events["family"]))
+    family = events["family"][order]
+    first, stop = (np.searchsorted(family, family, side) for side in ("left", "right"))
+    median = clear[order][(first + np.minimum(stop, first + most)) // 2]
+    weights = np.zeros(order.size, np.float32)
+    among_best = np.arange(order.size) - first < most
+    weights[order] = among_best * np.minimum(clear[order] / (_HEAVIEST * median), 1)
+    return weights
