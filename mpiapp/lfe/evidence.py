@@ -101,7 +101,7 @@ def own_matches(matches: Arrays, merit: Floats, within: float) -> Bools:
 
 
 def echo_of(events: Arrays, families: int, within: int, slack: int) -> Ints:
-    """Return the stronger family whose events most of each one's follow by one lag, or -1.
+    """Return the stronger family that most of each one's power follows by one lag, or -1.
 
     Such a family is a part of the other's waves: its P, or its coda.
     """
@@ -113,9 +113,13 @@ def echo_of(events: Arrays, families: int, within: int, slack: int) -> Ints:
     weaker = strength[family[ours]] < strength[family[theirs]]
     ours, theirs = ours[weaker], theirs[weaker]
     pairs = family[ours] * families + family[theirs]
-    keys = np.sort(pairs * 4 * within + sample[ours] - sample[theirs] + within)
-    shared = np.searchsorted(keys, keys + slack, "right") - np.arange(keys.size)
+    keys = pairs * 4 * within + sample[ours] - sample[theirs] + within
+    by_key = np.argsort(keys, kind="stable")
+    keys, powers = keys[by_key], events["significance"][order][ours][by_key].astype(float) ** 2
+    ends, summed = np.searchsorted(keys, keys + slack, "right"), np.append(0, np.cumsum(powers))
     echo, parent = np.divmod(keys // (4 * within), families)
-    enough = shared >= np.maximum(_ECHO_SHARE * np.bincount(family, minlength=families)[echo], 2)
+    least = np.maximum(_ECHO_SHARE / 2 * np.bincount(family, minlength=families)[echo], 2)
+    enough = ends - np.arange(keys.size) >= least
+    enough &= summed[ends] - summed[:-1] >= _ECHO_SHARE * strength[echo]
     found = pd.Series(parent[enough], echo[enough]).groupby(level=0).first()
     return found.reindex(range(families), fill_value=-1).to_numpy(np.int64)

@@ -41,7 +41,11 @@ def classify(
     powers = _band_powers(study, work, sources, events)
     records = pd.Series(powers["row"]).groupby(powers["row"]).indices
     rows, within_s = events.groupby("row").indices, study.settings.selection.burst_interval_s
-    times_s, sizes = events["ns"].to_numpy() * 1e-9, events["amplitude"].to_numpy()
+    # An earthquake that merely fits a little is not one of the family's sizes.
+    usual = events.groupby("row")[["correlation", "amplitude"]].transform("median")
+    fits = events["correlation"] >= usual["correlation"]
+    sizes = events["amplitude"].where(fits, events["amplitude"].clip(upper=usual["amplitude"]))
+    times_s, sizes = events["ns"].to_numpy() * 1e-9, sizes.to_numpy()
     verdicts = [
         judge(powers["power"][records.get(row, [])], times_s[mine], sizes[mine], within_s)
         for row in range(len(names))

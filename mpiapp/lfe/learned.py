@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Arrays, Floats
+from mpiapp.base.arrays import Arrays, Bools, Floats
 from mpiapp.lfe import beam_pass, catalog, choices, families, selection
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.known import Known
@@ -86,12 +86,24 @@ def _settle(
         events = {name: column[np.sort(order[best])] for name, column in events.items()}
     counts, short = selection.tally(ledger, sources, events, settings, study.clock)
     selection.screen(ledger, sources, counts, short, settings, "")
+    if not study.is_given("selection.min_detections"):
+        few = counts < study.given.selection.min_detections
+        ledger.reject(sources, "", few & _is_led_by_one(events, len(sources)), TOO_FEW)
     ledger.reject(sources, "", selection.low_snr(snr, settings), "low SNR")
     ledger.note(sources, threshold=thresholds.round(2))
     share = thresholds[events["family"]] / events["significance"]
     events = events | {"threshold": events["correlation"] * share}
     kept = ledger.kept(sources)
     return stacks.take(kept), selection.keep_families(events, kept)
+
+
+def _is_led_by_one(events: Arrays, families: int) -> Bools:
+    """Return which families have an event that is a magnitude above their median.
+
+    A few events of like size are a repeater. A shock with a few small ones around it is not yet.
+    """
+    sizes = pd.Series(events["size"]).groupby(events["family"])
+    return (sizes.max() > 10 * sizes.median()).reindex(range(families), fill_value=False).to_numpy()
 
 
 def _funnel(ledger: Ledger) -> list[tuple[str, int]]:

@@ -16,11 +16,13 @@ from mpiapp.lfe import features, lattice
 from mpiapp.lfe.location import relative_moveouts, stack_sizes
 from mpiapp.lfe.patterns import smoothed
 
-_PATH_ERROR, _SPEED_ERROR, _S_SPEED_ERROR = 0.015, 0.03, 0.02
-"""What a 1-D model misses, as shares of a travel time: of one path, of all, and of all S waves."""
+_PATH_ERROR, _SPEED_ERROR, _S_SPEED_ERROR, _SIDE_ERROR = 0.02, 0.03, 0.02, 0.02
+"""What a 1-D model misses, as shares of a travel time: of one path, of all, of all S waves, and of
+the paths to one side. The last moves a source and leaves no residual to show it."""
+_P_WEIGHT = 0.5
 _WATER_LEVEL = 0.01
 _LEAST_ONSET = 0.9
-_CLEAR = 5.0
+_PEAK_OF_NOISE = 2.5
 _MOST_NODES, _BOX, _RESAMPLINGS = 20_000, 11, 48
 
 
@@ -76,9 +78,10 @@ class PickLocator:
         # Else a stack with no noise would have its onsets wherever the filter starts to ring.
         water = np.float32(_WATER_LEVEL) * sizes.max(axis=1, keepdims=True) * (sizes > 0)
         onsets = features.onset(sizes + water, *self.onset_samples)
-        place, travel_s, origin_s = self._first_guess(onsets, early)
+        energy = smoothed(sizes, self.onset_samples[0])
+        place, travel_s, origin_s = self._first_guess(onsets, energy + water, early)
         for reach in (2.0, 1.0):
-            picks = self._pick(onsets, origin_s, travel_s, reach)
+            picks = self._pick(onsets, energy, origin_s, travel_s, reach)
             if picks.rows.size < 2:
                 break
             place, travel_s, origin_s, weights = self._fit(picks, place, travel_s, origin_s)
@@ -86,7 +89,6 @@ class PickLocator:
         if errors:
             whole = np.array(self.grid.shape) / np.sqrt(3)
             spread = self._spread(picks, weights, place, travel_s) if picks.rows.size > 1 else whole
-        energy = smoothed(sizes, self.onset_samples[0])
         if self.blurred:
             origin_s += self._delay_of_peak_s(energy, origin_s + travel_s)
         levels = self.grid.shape[2] - 1
@@ -95,16 +97,27 @@ class PickLocator:
         one_place = self._is_from_one_place(energy, origin_s, travel_s)
         return _row(node, origin_s, place, spread * self._km_a_node(place), resolved, one_place)
 
-    def _first_guess(self, onsets: Floats, early: int) -> tuple[Floats, Floats, float]:
+    def _first_guess(
+        self, onsets: Floats, energy: Floats, early: int
+    ) -> tuple[Floats, Floats, float]:
+        """Beam the onsets, and for S the energy behind them, lest an emergent S be taken for P."""
         _, places, times_s, step, beam = self._coarse
-        rows = maximum_filter1d(onsets, 2 * step + 1)[:, ::step]
+        stations, short = len(onsets) // 2, self.onset_samples[0]
+        usual = np.maximum(np.median(energy[stations:], axis=1, keepdims=True), 1e-30)
+        behind = np.log(np.maximum(smoothed(energy[stations:], 2 * short) / usual, 1))
+        rows = maximum_filter1d(onsets, 2 * step + 1)
+        rows[:stations] *= _P_WEIGHT
+        rows[stations:, : -2 * short] += behind[:, 2 * short :]
+        rows = rows[:, ::step]
         rows = np.pad(rows, ((0, 0), (early // step, beam.latest)))
         _, (sample,), (node,) = beam.scan(rows, rows.shape[1] - beam.latest)
         origin_s = (sample - early // step) * step / self.rate_hz - float(times_s[node].min())
         return places[node], times_s[node], origin_s
 
-    def _pick(self, onsets: Floats, origin_s: float, travel_s: Floats, reach: float) -> Picks:
-        """Return the clear onsets near the predicted arrivals."""
+    def _pick(
+        self, onsets: Floats, energy: Floats, origin_s: float, travel_s: Floats, reach: float
+    ) -> Picks:
+        """Return the clear onsets near the predicted arrivals. A slow rise makes one uncertain."""
         short_s = self.onset_samples[0] / self.rate_hz
         step_s = self._coarse[3] / self.rate_hz
         within_s = short_s + reach * (step_s + 2 * _PATH_ERROR * travel_s[:, None])
@@ -113,9 +126,13 @@ class PickLocator:
         heights = onsets[np.arange(len(onsets)), samples]
         rows = np.flatnonzero(heights > _LEAST_ONSET)
         own_s = short_s * (0.15 + 2 * np.exp(_LEAST_ONSET - heights[rows]) ** 2)
-        return Picks(
-            rows, samples[rows] / self.rate_hz, np.hypot(own_s, _PATH_ERROR * travel_s[rows])
-        )
+        short, long = self.onset_samples
+        around = np.clip(samples[rows, None] + np.arange(long), 0, energy.shape[1] - 1)
+        after = np.take_along_axis(energy[rows], around, 1)
+        rise = np.argmax(after >= 0.8 * after.max(axis=1, keepdims=True), axis=1)
+        rise_s = np.maximum(rise - short / 2, 0) / self.rate_hz
+        errors_s = np.sqrt(own_s**2 + rise_s**2 + (_PATH_ERROR * travel_s[rows]) ** 2)
+        return Picks(rows, samples[rows] / self.rate_hz, errors_s)
 
     def _fit(
         self, picks: Picks, place: Floats, travel_s: Floats, origin_s: float
@@ -150,11 +167,16 @@ class PickLocator:
         late_s = picks.times_s - own_s
         late_s -= np.average(late_s, weights=weights)
         worse = max(1.0, np.sum(weights * late_s**2) / max(1, late_s.size - 4))
+        sideways = (
+            np.diff(self.times_s(self._across(place, axis))[:, picks.rows], axis=0)[0]
+            for axis in (0, 1)
+        )
         shared = np.stack(
             [
                 np.full(own_s.size, own_s.max()),
                 _SPEED_ERROR * own_s,
                 _S_SPEED_ERROR * own_s * (picks.rows >= stations),
+                *(_SIDE_ERROR * own_s * s / max(np.abs(s).max(), 1e-9) for s in sideways),
             ]
         )
         whiten = np.linalg.inv(np.linalg.cholesky(np.diag(worse / weights) + shared.T @ shared))
@@ -181,6 +203,11 @@ class PickLocator:
         )
         return np.sqrt(variances)
 
+    def _across(self, place: Floats, axis: int) -> list[Floats]:
+        """Return the axes of two points, a node apart along one axis."""
+        ends = np.clip(place[axis] + np.array([-0.5, 0.5]), 0, self.grid.shape[axis] - 1)
+        return [ends if number == axis else place[[number]] for number in range(3)]
+
     def _axes(self, low: Floats, high: Floats, count: int) -> list[Floats]:
         last = np.array(self.grid.shape) - 1
         ends = zip(np.clip(low, 0, last), np.clip(high, 0, last), strict=True)
@@ -201,15 +228,17 @@ class PickLocator:
         return float(delays[beam.argmax()] / self.rate_hz)
 
     def _is_from_one_place(self, energy: Floats, origin_s: float, travel_s: Floats) -> bool:
-        """Return whether three stations, and most that hold a wave, hold it when the place says."""
+        """Return whether three stations, and most of the clear waves, come when the place says."""
         energy = energy.reshape(2, -1, energy.shape[1]).mean(axis=0)
-        clear = energy.max(axis=1) > _CLEAR / 2 * np.median(energy, axis=1)
+        noise = np.maximum(_PEAK_OF_NOISE * np.median(energy, axis=1), 1e-30)
+        clear = np.log(np.maximum(energy.max(axis=1) / noise, 1)) ** 2
         after_s = energy.argmax(axis=1) / self.rate_hz - origin_s
         p_s, s_s = travel_s.reshape(2, -1)
         slack_s = 2 * self.onset_samples[0] / self.rate_hz + 4 * _PATH_ERROR * s_s
         coda_s = self.onset_samples[1] / self.rate_hz
-        timely = np.sum(clear & (after_s > p_s - slack_s) & (after_s < s_s + slack_s + coda_s))
-        return bool(timely >= max(min(3, energy.any(axis=1).sum()), clear.sum() / 2))
+        timely = clear * (after_s > p_s - slack_s) * (after_s < s_s + slack_s + coda_s)
+        enough = np.count_nonzero(timely) >= min(3, energy.any(axis=1).sum())
+        return bool(enough and timely.sum() >= clear.sum() / 2)
 
 
 def _row(

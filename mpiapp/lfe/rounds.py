@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiapp.base.arrays import Arrays, Bools, Floats, join_rows, take_rows
 from mpiapp.io.network import Day
-from mpiapp.lfe import evidence, likeness
+from mpiapp.lfe import evidence, likeness, splitting
 from mpiapp.lfe.evidence import Null
 from mpiapp.lfe.known import Known, no_events
 from mpiapp.lfe.passes import Passes, by_family
@@ -23,7 +23,7 @@ TOO_FEW, LIKE_NOISE = "too few detections", "no more than noise gives"
 
 _FALSE_WHILE_LEARNING = 0.05
 _LITTLE = 0.03
-_MOST_ROUNDS, _MOST_POLISHES, _RESCANS = 24, 3, 2
+_MOST_ROUNDS, _MOST_POLISHES, _MOST_SPLITS, _RESCANS = 24, 3, 2, 2
 _NULL_PERIODS, _MOST_COPIES, _NULL_PATTERNS, _NULL_DAYS = 1e7, 32, 128, 2
 
 
@@ -53,7 +53,8 @@ class Learner:
                 break
             stage = "lfe/beam" if number == 1 else f"lfe/beam-{number}"
             sources, patterns = seeker.find(stage, chosen, known, most)
-            self.ledger.add([f"F{row + 1:04d}" for row in sources.number], sources)
+            sources.number[:] = len(self.ledger.table) + np.arange(len(sources))
+            self._enter(sources)
             before = len(known or ())
             known = self.round(number, chosen, known, sources, patterns)
             if len(known or ()) - before > _LITTLE * before:
@@ -82,6 +83,7 @@ class Learner:
             known = self._merge(known, known.sources.number >= first)
             if (sought := known.sources.number >= first).any():
                 known = self._rescan(str(number), chosen, known, sought)
+            known = self._split(str(number), known)
         counts = {"candidates": len(sources), "repeating": len(new or ())}
         counts |= {"families": len(known or ()), "events": int(known.counts.sum()) if known else 0}
         self.history.append({"round": number, "days": len(chosen), **counts})
@@ -92,11 +94,14 @@ class Learner:
         return known
 
     def polish(self, known: Known, chosen: list[Day]) -> Known:
-        """Let all families compete for all events of some days, until hardly any drops out."""
+        """Let all families compete for all events of some days, until hardly any changes."""
         for number in range(1, _MOST_POLISHES + 1):
             before = len(known)
             known = self._rescan(f"polish-{number}", chosen, known, np.ones(before, bool))
-            if not known or len(known) >= (1 - _LITTLE) * before:
+            remain = len(known)
+            if number < _MOST_POLISHES:
+                known = self._split(f"polish-{number}", known)
+            if not known or before + len(known) - 2 * remain <= _LITTLE * before:
                 break
         return known
 
@@ -169,6 +174,31 @@ class Learner:
         known = self._judge(known, events, null, thresholds)[0]
         known = self.passes.stack(f"lfe/stack-{label}", known, known.sources, known.events)
         return self._merge(known, np.ones(len(known), bool)) if known else known
+
+    def _split(self, label: str, known: Known) -> Known:
+        """Return the families with those that are several sources parted, and stacked anew."""
+        examined = np.ones(len(known), bool)
+        for step in range(1, _MOST_SPLITS + 1):
+            name, events = f"{label}-{step}", known.events
+            second, judged = splitting.second_groups(
+                self.passes, f"lfe/split-{name}", known, examined
+            )
+            if not (parents := np.unique(events["family"][second])).size:
+                break
+            sources = known.sources.take(np.append(np.arange(len(known)), parents))
+            sources.number[len(known) :] = len(self.ledger.table) + np.arange(parents.size)
+            self._enter(sources.take(slice(len(known), None)))
+            child = len(known) + np.searchsorted(parents, events["family"])
+            family = np.where(second, child, events["family"]).astype(np.int32)
+            # The faintest were not judged: they stay out of both stacks until the next scan.
+            sure = judged | ~np.isin(events["family"], parents)
+            events = by_family(take_rows(events | {"family": family}, sure))
+            examined = np.append(np.isin(np.arange(len(known)), parents), parents >= 0)
+            known = self.passes.stack(f"lfe/split-stack-{name}", known, sources, events)
+        return known
+
+    def _enter(self, sources: Sources) -> None:
+        self.ledger.add([f"F{row + 1:04d}" for row in sources.number], sources)
 
     def _thresholds(self, null: Null, events: Arrays, false_share: float) -> Floats:
         if self.study.is_given("threshold"):

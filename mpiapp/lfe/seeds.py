@@ -108,7 +108,7 @@ class Seeker:
     def find(
         self, stage: str, chosen: Sequence[Day], known: Known | None, most: int
     ) -> tuple[Sources, Patterns]:
-        """Return the best untried peaks that stand above the noise, numbered on from the last."""
+        """Return the best untried peaks that stand above the noise."""
         study, days = self.study, self.passes.days
         with_null = days.sample(chosen, _NULL_DAYS)
         a_day = min(most, 50 + 5 * most // len(chosen))
@@ -130,7 +130,7 @@ class Seeker:
         )
         peaks = take_rows(peaks, discovery.best_spread(peaks["merit"], cells, most))
         peaks = take_rows(peaks, np.argsort(-peaks["merit"], kind="stable"))
-        numbers = self.tried.size + np.arange(peaks["node"].size)
+        numbers = np.arange(peaks["node"].size)
         self.tried = np.append(self.tried, peaks["anchor"])
         sources = study.node_sources(numbers, peaks["anchor"], peaks["node"], peaks["origin_s"])
         return sources, Patterns(*(peaks[field.name] for field in fields(Patterns)))

@@ -141,7 +141,7 @@ def same_catalogs(first, second):
 
 
 def test_only_what_follows_from_a_change_is_done_again(scene, tmp_path, scanned, monkeypatch):
-    monkeypatch.setattr(stack_pass, "_WORTH_KEEPING_S", 0)
+    monkeypatch.setattr(stack_pass, "WORTH_KEEPING_S", 0)
 
     def rerun(templates, *changes):
         config, changes = scene.config(templates), ["lfe.false_detection_days=0", *changes]
