@@ -1,7 +1,7 @@
 """Say whether a family is of LFEs or of ordinary earthquakes, and why.
 
-An LFE lacks what a small earthquake has above 10 Hz. Its sizes are nearly alike, where theirs follow
-Gutenberg and Richter, and it comes in bursts that no main shock leads.
+An LFE lacks what a small earthquake has above 10 Hz. Its sizes are nearly alike, where theirs
+follow Gutenberg and Richter, and it comes in bursts that no main shock leads.
 """
 
 import numpy as np
@@ -121,7 +121,8 @@ def _choose_records(sources: Sources, events: pd.DataFrame, most_days: int) -> p
     """Return row, day, site, p_ns and s_ns, from the few days that serve the most families."""
     events = events.assign(day=events["ns"] // DAY_NS).sort_values("significance", ascending=False)
     usual = events.groupby("row")["significance"].transform("median")
-    wanting, days = events[events["significance"] >= usual][["row", "day"]].drop_duplicates(), []
+    wanting = events[events["significance"] >= usual][["row", "day"]].drop_duplicates()
+    days: list[int] = []
     while len(wanting) and len(days) < most_days:
         days.append(wanting["day"].mode()[0])
         wanting = wanting[~wanting["row"].isin(wanting["row"][wanting["day"] == days[-1]])]

@@ -25,8 +25,8 @@ def similar_pairs(known: Known, rows: Ints, work: Work) -> Arrays:
     study, ranks, (before, length) = known.study, work.ranks, known.study.stack_span
     (bank, _, leads), mine = known.patterns.screen, rows[ranks.rank :: ranks.size]
     channels = known.waves.shape[1]
-    record = known.traces.reshape(len(known), channels, length).transpose(1, 0, 2)
-    record = np.ascontiguousarray(record).reshape(channels, -1)
+    by_channel = known.traces.reshape(len(known), channels, length).transpose(1, 0, 2)
+    record = np.ascontiguousarray(by_channel).reshape(channels, -1)
     present = np.repeat(known.variances.reshape(-1, channels).T > 0, length, axis=1)
     used = np.maximum((bank.channels[mine] >= 0).sum(axis=1), 1)
     peaks = find_peaks(
@@ -83,7 +83,7 @@ def regrouped(
     family = events["family"]
     shift = events["fraction"] + lags[family]
     whole = np.round(shift).astype(np.int64)
-    rows = events | {
+    rows: Arrays = events | {
         "family": targets[family].astype(np.int32),
         "sample": events["sample"] + whole,
         "fraction": (shift - whole).astype(np.float32),

@@ -102,7 +102,7 @@ class Patterns:
         return Bank.of(windows, np.where(used, channels, -1), starts - leads[:, None]), slots, leads
 
     def _within_usual_reach(self) -> Bools:
-        """Return the slots in the best stretch, of the length that the scan needs for most patterns.
+        """Return the slots in the best stretch, as long as the scan needs for most patterns.
 
         The scan prepares the record anew for each power of two that a moveout passes.
         """
@@ -179,7 +179,7 @@ def signal_gains(traces: Floats, variances: Floats, smoothing: int) -> Floats:
 
 
 def weigh(traces: Floats, gains: Floats, variances: Floats, starts: Ints, count: int) -> Patterns:
-    """Return the patterns, on their `count` best stations, of windows [row, station, ZNE, sample]."""
+    """Return patterns, on their `count` best stations, of windows [row, station, ZNE, sample]."""
     windows = traces * gains
     energy = np.einsum("rscn,rscn->rsc", windows, windows)
     signal = np.einsum("rscn,rscn->rsc", windows, traces) - variances * gains.sum(axis=-1)

@@ -156,7 +156,7 @@ def _is_leftover(scene: Scene, pattern: int, anchor: int, size: float) -> bool:
                 peaked += window[j] * window[j] * window[j] * window[j]
                 under += ((gain * whole[j] - rest[j]) * window[j]) ** 2
             own += (size * probes.norms[pattern, slot]) ** 2 * peaked
-            removed += under
+            removed += float(under)
     # Two waves out of phase overlap by two thirds of what one does with itself.
     return own < 1.5 * _LEAST_OF_REMOVED * removed
 

@@ -1,4 +1,4 @@
-"""Learn the families in rounds: find candidates in what is unexplained, try them, and peel again."""
+"""Learn the families in rounds: find candidates in what is unexplained, try them, peel again."""
 
 import logging
 from collections.abc import Sequence
@@ -52,7 +52,7 @@ class Learner:
             if most <= 0:
                 break
             stage = "lfe/beam" if number == 1 else f"lfe/beam-{number}"
-            sources, patterns = seeker.find(stage, chosen, known, most)
+            sources, patterns = seeker.find(stage, chosen, known, most, usual // 2)
             sources.number[:] = len(self.ledger.table) + np.arange(len(sources))
             self._enter(sources)
             before = len(known or ())

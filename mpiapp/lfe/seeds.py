@@ -55,13 +55,13 @@ def background(energy: Floats, block: int) -> Floats:
 def beam_features(over_noise: Floats) -> Floats:
     """Return rows for P at each station and then for S, from energies [station, ZNE, step].
 
-    Their logarithm makes the beam a geometric mean. A station with no horizontal lends its vertical.
+    Their logarithm makes the beam a geometric mean. With no horizontal, the vertical stands in.
     """
     live = np.count_nonzero(over_noise[:, 1:], axis=1).astype(np.float32)
     across = np.where(
         live > 0, over_noise[:, 1:].sum(axis=1) / np.maximum(live, 1), over_noise[:, 0]
     )
-    rows = convolve1d(np.vstack([over_noise[:, 0], across]), np.float32([1, 2, 2, 2, 1]) / 8)
+    rows = convolve1d(np.vstack([over_noise[:, 0], across]), np.array([1, 2, 2, 2, 1]) / 8)
     rows = np.log(np.clip(rows, 1, _LOUDEST, out=rows), out=rows)
     rows[: len(over_noise)] *= _P_WEIGHT
     return rows
@@ -106,9 +106,12 @@ class Seeker:
         return nodes, moveouts * used, used, beam
 
     def find(
-        self, stage: str, chosen: Sequence[Day], known: Known | None, most: int
+        self, stage: str, chosen: Sequence[Day], known: Known | None, most: int, fewest: int = 0
     ) -> tuple[Sources, Patterns]:
-        """Return the best untried peaks that stand above the noise."""
+        """Return the best untried peaks that stand above the noise, and `fewest` in any case.
+
+        Inside tremor no single event stands out in the beam, though it does in the filter.
+        """
         study, days = self.study, self.passes.days
         with_null = days.sample(chosen, _NULL_DAYS)
         a_day = min(most, 50 + 5 * most // len(chosen))
@@ -124,7 +127,8 @@ class Seeker:
         if not self.tried.size:
             self.peaks, self.above_noise = merits.size, passing.size
         peaks = join_rows(parts)
-        peaks = take_rows(peaks, peaks["merit"] >= passing.min(initial=np.inf))
+        best = np.sort(peaks["merit"])[::-1][: min(fewest, most)]
+        peaks = take_rows(peaks, peaks["merit"] >= np.append(passing, best).min(initial=np.inf))
         cells = discovery.moveout_cells(
             study.grid_times_s["S"][peaks["node"]], study.settings.template_s / 8
         )

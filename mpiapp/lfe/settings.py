@@ -148,7 +148,7 @@ class LfeSettings(Section):
     cache_waveforms: bool = True
     """Keep filtered days under work/, so that the archive is read only once."""
     from_record: tuple[str, ...] = ()
-    """Filled in by the program: the keys that were not given, so that a stored config runs alike."""
+    """Filled in by the program: the keys not given, so that a stored config runs alike."""
     beam: BeamSettings = BeamSettings()
     selection: SelectionSettings = SelectionSettings()
     location: LocationSettings = LocationSettings()

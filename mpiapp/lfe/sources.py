@@ -31,7 +31,8 @@ class Sources:
     def none(cls, stations: int) -> Self:
         """Return the columns with no row."""
         whole, times_s = np.zeros(0, np.int64), np.zeros((0, stations))
-        return cls(whole, whole, *np.zeros((4, 0)), times_s, times_s)
+        none = np.zeros(0)
+        return cls(whole, whole, none, none, none, none, times_s, times_s)
 
     def take(self, rows: Rows) -> Self:
         """Return some rows."""

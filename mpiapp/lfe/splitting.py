@@ -1,6 +1,6 @@
-"""Find the families that are two sources: what their stack leaves of each event falls in two groups.
+"""Find the families that are two sources: what the stack leaves of their events has two groups.
 
-The groups are drawn on half of the stations and tested on the other half, so noise cannot make them.
+The groups are drawn on half of the stations and tested on the rest, so noise cannot make them.
 """
 
 import numpy as np
@@ -139,6 +139,6 @@ class _Leftovers:
 
 
 def _alternate_stations(stations: Ints, weights: Floats) -> Bools:
-    """Return the slots [family, slot] of the first, fourth and fifth strongest station, and so on."""
+    """Return the slots [family, slot] of the strongest station, the fourth, the fifth, and so on."""
     ranks = np.argsort(-np.sum(weights**2, axis=-1), axis=1, kind="stable").argsort(axis=1)
     return np.isin(np.take_along_axis(ranks, stations, 1) % 4, (0, 3))

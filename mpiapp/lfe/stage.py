@@ -59,7 +59,7 @@ def check(job: Job, settings: LfeSettings) -> list[str]:
 
 
 def _candidates(days: Days) -> Sources | None:
-    """Return the calibrated beam's peaks, unless the paper's beam or known origins are asked for."""
+    """Return the calibrated beam's peaks, unless another beam or known origins are asked for."""
     study = days.study
     if study.events is not None or choices.has_own_beam(study.given):
         return None

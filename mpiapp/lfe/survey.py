@@ -15,7 +15,7 @@ _WINDOWS_A_BLOCK, _BLOCKS_OF_BACKGROUND = 4, 100
 def survey(days: Days) -> tuple[Floats, list[list[Day]]]:
     """Return the noise [channel], and sets of lfe.learning_days days, the most active set first.
 
-    Each set is spread over the whole record, so that no stretch's families are left out. Collective.
+    Each set is spread over the whole record, so that no stretch is left out. Collective.
     """
     study = days.study
     block = _WINDOWS_A_BLOCK * study.samples(study.settings.template_s)

@@ -106,13 +106,11 @@ class Twin:
     def _waves(
         self, sources: pd.DataFrame, rng: np.random.Generator, corner_hz: float, coda_s: float
     ) -> tuple[Floats, Floats]:
-        """Return samples from origin to start [source, station], and waves [.., .., ZNE, sample]."""
+        """Return samples from origin to start [source, station], and waves [..., ZNE, sample]."""
         km, count = self.km(sources), len(sources)
         delays_s = self._random("delays").normal(0, 0.15, len(self._sites))
-        p_s, s_s = (
-            point_times(paper.MODEL, phase, sources, self._sites) + share * delays_s
-            for phase, share in (("P", 1.0), ("S", 1.75))
-        )
+        p_s = point_times(paper.MODEL, "P", sources, self._sites) + delays_s
+        s_s = point_times(paper.MODEL, "S", sources, self._sites) + 1.75 * delays_s
         starts = np.floor((p_s - _LEAD_S) * RATE_HZ).astype(np.int64)
         seconds = np.arange(_WAVE_SAMPLES) / RATE_HZ
         hertz = np.fft.rfftfreq(_WAVE_SAMPLES, 1 / RATE_HZ)
