@@ -28,14 +28,15 @@ STATIONS, DAYS = 16, 1461
 PLANE = Plane(latitude=17.3, longitude=-99.7, depth_km=25, strike=285, dip=10, patches=(20, 12))
 
 
-def lowest_probabilities(records: int) -> np.ndarray:
+def lowest_probabilities(records: int, rate: float = 0.2) -> np.ndarray:
     """Return the false-alarm probability of the strongest event in each record of pure noise.
 
+    It is 1 where nothing is kept at this `rate`.
     The noise is white plus flicker, a third of its power common to all stations, with trends,
     seasons, outliers, missing days, outages and stations that start late.
     """
     settings = GeodesySettings(
-        positions=Path("unused"), planes=(PLANE,), surrogates=39, false_alarm_rate=1
+        positions=Path("unused"), planes=(PLANE,), surrogates=39, false_alarm_rate=rate
     )
     place = LocalFrame(18, -99.5).to_degrees(
         *np.random.default_rng(0).uniform(-110, 110, (2, STATIONS))

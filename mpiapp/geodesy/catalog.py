@@ -1,26 +1,27 @@
 """Turn the scan's detections into the catalog, its statistics and what the figures show."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import linregress
 
-from mpiapp.base.arrays import Arrays, Bools, Floats, Ints
+from mpiapp.base.arrays import Arrays, Floats, Ints
 from mpiapp.base.times import DAY_NS, from_ns
-from mpiapp.base.verdicts import KEPT, kept_rows
+from mpiapp.base.verdicts import KEPT, first_fault, kept_rows
 from mpiapp.earth.geometry import PLACE
-from mpiapp.earth.mechanism import moment_from_magnitude
+from mpiapp.earth.mechanism import magnitude_from_moment, moment_from_magnitude
 from mpiapp.geodesy.correlation import Scan
 from mpiapp.geodesy.events import Event, characterize, merge_overlapping
 from mpiapp.geodesy.fault import AREA_PATCHES
+from mpiapp.geodesy.history import STEP_DAYS
 from mpiapp.geodesy.inputs import Record
 from mpiapp.geodesy.location import Sources
 from mpiapp.geodesy.offsets import OffsetNoise
 from mpiapp.geodesy.settings import GeodesySettings
 from mpiapp.geodesy.significance import false_alarm_probability
-from mpiapp.geodesy.stack import SHORTEST_DAYS
-from mpiapp.signal.runs import true_runs
+from mpiapp.geodesy.transients import COMMON, STEP
 from mpiapp.store.outcome import Outcome
 
 _COLUMNS = {
@@ -35,7 +36,22 @@ _COLUMNS = {
     **dict.fromkeys(("stations", "detections"), int),
     "detection_time": "datetime64[ns, UTC]",
     **dict.fromkeys(("correlation_latitude", "correlation_longitude", "recurrence_days"), float),
+    **dict.fromkeys(("duration_error_days", "magnitude_error", "total_magnitude"), float),
+    "parts": int,
 }
+
+
+@dataclass(frozen=True)
+class Row:
+    """An event, its verdict, and what the paper's correlation says of it."""
+
+    event: Event
+    status: str
+    score: float
+    chance: float
+    detection_days: Ints
+    correlation: float
+    correlation_patch: int
 
 
 def noon_ns(day: Any) -> Ints:
@@ -57,7 +73,7 @@ def build(
     surrogate_maxima: Floats,
     settings: GeodesySettings,
 ) -> Outcome:
-    """Characterize each detection, merge those that overlap, and judge what is left."""
+    """Follow the paper: one scan, whose detections are characterized and merged."""
     days = found.detections(settings.min_patches)
     reach = settings.template_days // 3
     nearby = pd.Series(score).rolling(2 * reach + 1, 1, center=True).max().fillna(0).to_numpy()
@@ -68,47 +84,54 @@ def build(
         patch = int(found.patch[day]) if by_correlation else None
         return characterize(record.mm, day, sources, noise, settings, patch)
 
-    events = merge_overlapping(days, fit, settings.template_days / 2)
     rows = []
-    for event, members in events:
-        best = members[found.correlation[members].argmax()]
-        chance = float(false_alarm_probability(nearby[members[0]], surrogate_maxima))
-        rows.append(
-            _describe(event, sources, record.first_day)
-            | {
-                "correlation": float(found.correlation[best]),
-                "status": _status(event, chance, settings),
-                "false_alarm_probability": chance,
-                "score": nearby[members[0]],
-                "detections": members.size,
-                "detection_time": _time(record.first_day + members.mean()),
-                "correlation_latitude": sources.fault.patches.latitude[found.patch[best]],
-                "correlation_longitude": sources.fault.patches.longitude[found.patch[best]],
-            }
-        )
-    table = _table(rows)
+    for event, members in merge_overlapping(days, fit, settings.template_days / 2):
+        best, highest = members[found.correlation[members].argmax()], nearby[members[0]]
+        chance = float(false_alarm_probability(highest, surrogate_maxima))
+        status = first_fault(faults(event, chance, settings))
+        peak = float(found.correlation[best]), found.patch[best]
+        rows.append(Row(event, status, highest, chance, members, *peak))
+    outcome = tabulate(rows, record, sources, found, score, surrogate_maxima, settings)
+    outcome.funnel[:0] = [
+        ("peaks above the threshold", int(found.peaks.sum())),
+        ("dates with enough patches", days.size),
+    ]
+    return outcome
+
+
+def faults(event: Event, chance: float, settings: GeodesySettings) -> dict[str, bool]:
+    """Return the reasons for which any rules reject an event."""
+    return {
+        "within the noise": chance > settings.false_alarm_rate,
+        "no offset in the stack": not np.isfinite(event.magnitudes[event.area]),
+    }
+
+
+def tabulate(
+    rows: list[Row],
+    record: Record,
+    sources: Sources,
+    found: Scan,
+    score: Floats,
+    surrogate_maxima: Floats,
+    settings: GeodesySettings,
+) -> Outcome:
+    """Return the catalog of some rows, and what its figures need."""
+    rows = sorted(rows, key=lambda row: row.event.ramp.middle_day)
+    table = _table([_describe(row, sources, record.first_day) for row in rows])
     kept = kept_rows(table)
     table["recurrence_days"] = (kept["time"].diff() / pd.Timedelta(days=1)).round(2)
-    arrays = _event_arrays([events[row][0] for row in kept.index], sources)
+    arrays = _event_arrays([rows[row].event for row in kept.index], sources)
     arrays |= {
         "geodesy_correlation": found.correlation,
-        "geodesy_detection_days": np.sort(days),
+        "geodesy_detection_days": found.detections(settings.min_patches),
         "geodesy_threshold": np.array(found.threshold),
         "geodesy_score": score,
         "geodesy_surrogate_maxima": surrogate_maxima,
     }
-    funnel = [
-        ("peaks above the threshold", int(found.peaks.sum())),
-        ("dates with enough patches", days.size),
-        ("events after merging", len(table)),
-        ("kept", len(kept)),
-    ]
+    funnel = [("events after merging", len(table)), ("kept", len(kept))]
     tables = {"geodesy_scaling": scaling(kept["magnitude"], kept["duration_days"])}
-    notes = _doubts(kept, settings)
-    significant = false_alarm_probability(nearby, surrogate_maxima) <= settings.false_alarm_rate
-    if settings.false_alarm_rate < 1:
-        notes += _undetected(significant, days, record.first_day)
-    return Outcome({"slow_slip": table}, tables, arrays, {}, funnel, notes)
+    return Outcome({"slow_slip": table}, tables, arrays, {}, funnel, _doubts(table, settings))
 
 
 def scaling(magnitude: Any, duration_days: Any) -> pd.DataFrame:
@@ -135,8 +158,9 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     return table.round({name: 4 for name, kind in _COLUMNS.items() if kind is float})
 
 
-def _describe(event: Event, sources: Sources, first_day: int) -> dict[str, Any]:
-    patches = sources.fault.patches
+def _describe(row: Row, sources: Sources, first_day: int) -> dict[str, Any]:
+    event, patches, dated = row.event, sources.fault.patches, row.detection_days
+    parts = np.array(event.part_magnitudes or [event.magnitudes[event.area]])
     return {
         "time": _time(first_day + event.ramp.middle_day),
         **{k: getattr(patches, k)[event.patch] for k in PLACE},
@@ -151,13 +175,19 @@ def _describe(event: Event, sources: Sources, first_day: int) -> dict[str, Any]:
             f"magnitude_{n}_patches": m for n, m in zip(AREA_PATCHES, event.magnitudes, strict=True)
         },
         "stations": np.isfinite(event.offset_mm[:, 0]).sum(),
+        "correlation": row.correlation,
+        "status": row.status,
+        "false_alarm_probability": row.chance,
+        "score": row.score,
+        "detections": dated.size,
+        "detection_time": _time(first_day + dated.mean()) if dated.size else pd.NaT,
+        "correlation_latitude": patches.latitude[row.correlation_patch],
+        "correlation_longitude": patches.longitude[row.correlation_patch],
+        "duration_error_days": event.duration_error_days,
+        "magnitude_error": event.magnitude_error,
+        "total_magnitude": magnitude_from_moment(moment_from_magnitude(parts).sum()),
+        "parts": parts.size,
     }
-
-
-def _status(event: Event, chance: float, settings: GeodesySettings) -> str:
-    if chance > settings.false_alarm_rate:
-        return "within the noise"
-    return KEPT if np.isfinite(event.magnitudes[event.area]) else "no offset in the stack"
 
 
 def _event_arrays(events: list[Event], sources: Sources) -> Arrays:
@@ -180,22 +210,15 @@ def _event_arrays(events: list[Event], sources: Sources) -> Arrays:
     }
 
 
-def _undetected(significant: Bools, detection_days: Ints, first_day: int) -> list[str]:
-    return [
-        f"offsets near {_time(first_day + (first + stop) / 2):%Y-%m-%d} stand out from the noise, "
-        "but too few patches peak there: lower min_patches or peak_share, or exclude larger events"
-        for first, stop in true_runs(significant)
-        if not np.any((detection_days >= first) & (detection_days < stop))
-    ]
-
-
-def _doubts(kept: pd.DataFrame, settings: GeodesySettings) -> list[str]:
-    causes = {
-        SHORTEST_DAYS: "is a step: is an earthquake missing from geodesy.cleaning?",
-        settings.longest_days: "may last longer than was tried: raise template_days",
-    }
-    return [
-        f"the event of {row.time:%Y-%m-%d} {causes[row.duration_days]}"
-        for row in kept.itertuples()
-        if row.duration_days in causes
-    ]
+def _doubts(table: pd.DataFrame, settings: GeodesySettings) -> list[str]:
+    notes, missing = [], "is an earthquake missing from geodesy.cleaning?"
+    for row in table.itertuples():
+        causes = {
+            f"is a step: {missing}": row.status == STEP,
+            "moves the whole network as one: did the reference frame change?": row.status == COMMON,
+            f"may be a step: {missing}": row.status == KEPT and row.duration_days < STEP_DAYS,
+            "may last longer than was tried: raise template_days": row.status == KEPT
+            and row.duration_days >= settings.longest_days,
+        }
+        notes += [f"the event of {row.time:%Y-%m-%d} {c}" for c, holds in causes.items() if holds]
+    return notes

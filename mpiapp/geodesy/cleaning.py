@@ -13,6 +13,9 @@ from mpiapp.signal.statistics import MAD_TO_DEVIATION
 YEAR_DAYS = 365.25
 _MEDIAN_DAYS = 15
 _LEVEL_DAYS = 10
+_RATE_LAG_DAYS = 20
+_RATE_REACH_DAYS = 90
+_SEASONAL_DAYS = 2 * 365 - _MEDIAN_DAYS
 _FILLED_DAYS = 5
 _AFTERSLIP_MIN_DAYS = 30
 
@@ -49,8 +52,29 @@ def clean(
             before, after = day[:split][-_LEVEL_DAYS:], day[split:]
             after = after[: min(_LEVEL_DAYS, max(np.sum(after < _next(steps, after[0])), 1))]
             jump = np.median(residual[:, after], axis=1) - np.median(residual[:, before], axis=1)
+            # Slow slip also tilts the fitted trend, and that tilt goes on across the step.
+            jump -= _local_rate(residual, after[0], steps) * (np.median(after) - np.median(before))
             residual[:, after[0] :] -= jump[:, None]
     return residual - np.nanmean(residual, axis=1, keepdims=True)
+
+
+def without_trajectory(mm: Floats, seasons: bool, lag_days: int) -> Floats:
+    """Return [station, component, day] less the trend and seasons that fit its changes over a lag.
+
+    A jump across a longer gap, such as an excluded event, is in none of those changes.
+    """
+    mm, day = mm.copy(), np.arange(mm.shape[-1])
+    every = np.column_stack([day / YEAR_DAYS, *_season_terms(day / YEAR_DAYS)])
+    changes = every[lag_days:] - every[:-lag_days]
+    for series in mm:
+        moved = series[:, lag_days:] - series[:, :-lag_days]
+        pairs = np.flatnonzero(np.isfinite(moved).all(axis=0))
+        if pairs.size >= 4 * lag_days:
+            count = 5 if seasons and np.ptp(pairs) + lag_days >= _SEASONAL_DAYS else 1
+            terms = changes[pairs, :count]
+            fit = np.linalg.lstsq(terms.T @ terms, terms.T @ moved[:, pairs].T, rcond=1e-4)[0]
+            series -= (every[:, :count] @ fit).T
+    return mm
 
 
 def daily_scatter_mm(mm: Floats) -> Floats:
@@ -108,6 +132,17 @@ def _filled(mm: Floats) -> Bools:
     return filled
 
 
+def _local_rate(mm: Floats, day: int, steps: Ints) -> Floats:
+    """Return each component's median change a day around a day, where no step lies between."""
+    start = np.arange(max(day - _RATE_REACH_DAYS, 0), day + _RATE_REACH_DAYS - _RATE_LAG_DAYS)
+    start = start[start + _RATE_LAG_DAYS < mm.shape[1]]
+    start = start[np.searchsorted(steps, start) == np.searchsorted(steps, start + _RATE_LAG_DAYS)]
+    change = mm[:, start + _RATE_LAG_DAYS] - mm[:, start]
+    change = change[:, np.isfinite(change).all(axis=0)]
+    enough = change.shape[1] >= 2 * _RATE_LAG_DAYS
+    return np.median(change, axis=1) / _RATE_LAG_DAYS if enough else np.zeros(len(mm))
+
+
 def _next(steps: Ints, day: int) -> float:
     return min(steps[steps > day], default=np.inf)
 
@@ -123,11 +158,15 @@ def _outliers(mm: Floats, steps: Ints, deviations: float) -> Ints:
     return np.flatnonzero(((np.abs(mm - level) > limit) & (limit > 0)).any(axis=0))
 
 
+def _season_terms(years: Floats) -> list[Floats]:
+    return [wave(2 * np.pi * k * years) for k in (1, 2) for wave in (np.sin, np.cos)]
+
+
 def _trajectory_terms(day: Ints, steps: Ints, seasons: bool) -> Floats:
     years = (day - day.mean()) / YEAR_DAYS
     terms = [np.ones(day.size), years]
-    if seasons and day[-1] - day[0] >= 2 * 365 - _MEDIAN_DAYS:
-        terms += [wave(2 * np.pi * k * years) for k in (1, 2) for wave in (np.sin, np.cos)]
+    if seasons and day[-1] - day[0] >= _SEASONAL_DAYS:
+        terms += _season_terms(years)
     terms += [day > step for step in steps if day[0] < step < day[-1]]
     return np.column_stack(terms)
 

@@ -105,8 +105,13 @@ class Scan:
         return np.flatnonzero((self.peaks > 0) & (pooled > min_patches))
 
 
-def scan(weights: Floats, match: Match, min_stations: int, peak_share: float) -> Scan:
-    """Correlate every patch. A peak is a day with no higher one within two days."""
+def scan(
+    weights: Floats, match: Match, min_stations: int, peak_share: float, elsewhere: float = 0.0
+) -> Scan:
+    """Correlate every patch. A peak is a day with no higher one within two days.
+
+    `elsewhere` is the highest correlation in the rest of the record, if this is a part of it.
+    """
     days = match.active.shape[1]
     best, patch = np.zeros(days, np.float32), np.zeros(days, np.int64)
     peak_days, peak_values = [], []
@@ -120,24 +125,38 @@ def scan(weights: Floats, match: Match, min_stations: int, peak_share: float) ->
         is_peak = (values == maximum_filter1d(values, 5)) & (values > 0)
         peak_days.append(np.nonzero(is_peak)[1])
         peak_values.append(values[is_peak])
-    threshold = peak_share * float(best.max())
+    threshold = peak_share * max(float(best.max()), elsewhere)
     counted = np.concatenate(peak_days)[np.concatenate(peak_values) > threshold]
     return Scan(best, patch, np.bincount(counted, minlength=days), threshold)
+
+
+def level_across_gaps(mm: Floats, known: Bools) -> Floats:
+    """Return the running mean of positions, joined by straight lines across their gaps."""
+    box = np.ones(_LEVEL_DAYS)
+    level = correlate1d(np.where(known[:, None], mm, 0), box, mode="constant")
+    level /= np.maximum(correlate1d(known * 1.0, box, mode="constant"), 1)[:, None]
+    station, day = np.nonzero(~known & known.any(axis=1, keepdims=True))
+    before, after = (ends[station, day] for ends in _known_around(known))
+    before, after = np.where(before < 0, after, before), np.where(after < 0, before, after)
+    share = ((day - before) / np.maximum(after - before, 1))[:, None]
+    start, end = level[station, :, before], level[station, :, after]
+    level[station, :, day] = start + share * (end - start)
+    return level
+
+
+def _known_around(known: Bools) -> tuple[Ints, Ints]:
+    """Return the last known day up to each day, and the first from it on; -1 if there is none."""
+    days = known.shape[1]
+    before = np.maximum.accumulate(np.where(known, np.arange(days), -1), axis=1)
+    after = np.minimum.accumulate(np.where(known, np.arange(days), days)[:, ::-1], axis=1)[:, ::-1]
+    return before, np.where(after < days, after, -1)
 
 
 def _velocity(mm: Floats, known: Bools, longest_gap_days: int) -> Floats:
     """Return the change to each day from the day before, with one column more than days."""
     known, mm = np.pad(known, ((0, 0), (1, 1))), np.pad(mm, ((0, 0), (0, 0), (1, 1)))
-    filled, box = np.where(known[:, None], mm, 0), np.ones(_LEVEL_DAYS)
-    level = correlate1d(filled, box, mode="constant")
-    level /= np.maximum(correlate1d(known * 1.0, box, mode="constant"), 1)[:, None]
-    still = np.zeros(known.shape, bool)
-    for station in np.flatnonzero(known.any(axis=1)):
-        have, lack = np.flatnonzero(known[station]), np.flatnonzero(~known[station])
-        for component in range(2):
-            filled[station, component, lack] = np.interp(
-                lack, have, level[station, component, have]
-            )
-        for gap in np.flatnonzero(np.diff(have) > longest_gap_days + 1):
-            still[station, have[gap] + 1 : have[gap + 1] - 1] = True
+    filled = np.where(known[:, None], mm, level_across_gaps(mm, known))
+    before, after = _known_around(known)
+    still = (before >= 0) & (after - before > longest_gap_days + 1)
+    still[:, :-1] &= ~known[:, 1:]
     return np.where(still[:, None, :-1], 0, np.diff(filled))

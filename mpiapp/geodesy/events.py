@@ -35,6 +35,10 @@ class Event:
     first_day: int
     stack_mm: Floats
     """From `first_day` on."""
+    duration_error_days: float = np.nan
+    magnitude_error: float = np.nan
+    part_magnitudes: tuple[float, ...] = ()
+    """Of the squares that slipped one after another; empty if one square fits."""
 
 
 def reach_days(settings: GeodesySettings) -> int:
@@ -56,13 +60,16 @@ def characterize(
     first = max(day - reach, 0)
     mm = mm[..., first : day + reach + 1]
     middle, duration = float(day - first), template / 2
+    # In the stack, a series noisier than most counts for less.
+    quiet = np.minimum(np.median(noise.station_mm) / noise.station_mm, 1) ** 2
     # The first pass finds the time and duration with which the second measures the offsets.
     for final in (False, True):
         offset_mm, precision = station_offsets(mm, middle, duration, template)
         posterior, trust = weigh_sources(sources, offset_mm, precision, noise)
         centre = central_patch(sources, posterior) if patch is None else patch
-        area = posterior[:, centre].argmax()
-        weights = station_weights(sources.responses[area, centre], settings.station_cut) * trust
+        area = int(posterior[:, centre].argmax())
+        weights = station_weights(sources.responses[area, centre], settings.station_cut)
+        weights = weights * trust * quiet
         stack_mm = weighted_stack(mm, weights)
         if not final:
             guess = fit_duration(stack_mm, middle, template, longest)
@@ -72,21 +79,29 @@ def characterize(
     response = (sources.responses[:, centre] * weights).sum(axis=(1, 2))
     rises = (response > 0) & (ramp.offset_mm > 0)
     slip_mm = ramp.offset_mm * np.abs(weights).sum() / np.where(rises, response, np.nan)
-    moment_nm = settings.rigidity_gpa * 1e12 * sources.area_km2[:, centre] * slip_mm
-    # As in the paper, slip stops at a metre; an area that would need more gives way to the next.
-    while area < len(AREA_PATCHES) - 1 and slip_mm[area] > _MOST_SLIP_MM:
-        area += 1
+    area, magnitudes = sizes(sources, centre, area, slip_mm, settings)
     return Event(
         int(centre),
-        int(area),
+        area,
         Ramp(first + middle, ramp.duration_days, ramp.window_days, ramp.terms),
         slip_mm,
-        magnitude_from_moment(moment_nm),
+        magnitudes,
         np.where(precision[:, None] > 0, offset_mm, np.nan),
         location_error_km(sources, posterior, centre),
         first,
         stack_mm,
     )
+
+
+def sizes(
+    sources: Sources, patch: int, area: int, slip_mm: Floats, settings: GeodesySettings
+) -> tuple[int, Floats]:
+    """Return the slip area to report, from the likeliest, and the magnitude for each area."""
+    # As in the paper, slip stops at a metre; an area that would need more gives way to the next.
+    while area < len(AREA_PATCHES) - 1 and slip_mm[area] > _MOST_SLIP_MM:
+        area += 1
+    moment_nm = settings.rigidity_gpa * 1e12 * sources.area_km2[:, patch] * slip_mm
+    return area, magnitude_from_moment(moment_nm)
 
 
 def station_offsets(

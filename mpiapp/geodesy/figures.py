@@ -13,6 +13,7 @@ from mpiapp.earth.geometry import east_of
 from mpiapp.earth.mechanism import moment_from_magnitude
 from mpiapp.geodesy import method_figures
 from mpiapp.geodesy.correlation import slip_history
+from mpiapp.geodesy.findings import REVERSED
 from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain, time_axis
 
@@ -60,9 +61,11 @@ def _detections(run: Run, catalog: pd.DataFrame, kept: pd.DataFrame) -> Plate:
     level = np.quantile(arrays["geodesy_surrogate_maxima"], 1 - rate)
     middle.axhline(level, color=_MODEL, lw=0.8, label=f"Reached by {rate:.0%} of noise records")
     middle.plot(catalog["time"], catalog["score"], "o", color=_GREY, ms=4, label="Rejected")
+    if len(control := catalog[catalog["status"] == REVERSED]):
+        middle.plot(control["time"], control["score"], "x", color=_MODEL, label="Reversed slip")
     middle.plot(kept["time"], kept["score"], "o", color=_GREEN, ms=5, label="Kept")
     middle.set_ylabel("Score")
-    middle.legend(ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    middle.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     bottom.fill_between(dates, arrays["geodesy_active_stations"], color=_GREY, lw=0)
     bottom.set(ylabel="Active\nstations", ylim=(0, None))
     for axes in (top, middle):
@@ -75,7 +78,8 @@ def _detections(run: Run, catalog: pd.DataFrame, kept: pd.DataFrame) -> Plate:
         figure,
         "Top: the highest correlation over the fault, the dates on which enough patches peak, and "
         "the kept events with their durations (Rousset et al. 2017, figs. 3d and 10). Middle: "
-        "slip over its error, with the best station left out, against the level of noise records.",
+        "slip over its error, with the best station left out and the other events subtracted, "
+        "against the level of noise records.",
     )
 
 

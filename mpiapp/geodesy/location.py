@@ -72,9 +72,7 @@ def weigh_sources(
         # Real slip is no uniform square: what the best one leaves counts as noise.
         excess = max(MAD_TO_DEVIATION * float(np.median(misfit[used])), 1.0)
         trust = 1 / np.maximum(misfit / (_HUBER_DEVIATIONS * excess), 1)
-    # In the stack, a series noisier than most counts for less too.
-    quiet = np.minimum(np.median(noise.station_mm) / noise.station_mm, 1) ** 2
-    return posterior.reshape(sources.area_km2.shape), trust * quiet * used[:, None]
+    return posterior.reshape(sources.area_km2.shape), trust * used[:, None]
 
 
 def central_patch(sources: Sources, posterior: Floats) -> int:
@@ -88,6 +86,16 @@ def location_error_km(sources: Sources, posterior: Floats, patch: int) -> float:
     """Return the root mean square distance of the source, anywhere in its patch, from a patch."""
     within_km2 = sources.fault.patches.area_km2[patch] / 6
     return float(np.sqrt(_chance(posterior) @ sources.distances_km(patch) ** 2 + within_km2))
+
+
+def magnitude_spread(
+    sources: Sources, posterior: Floats, slip_mm: Floats, error_mm: Floats, chosen: tuple[int, int]
+) -> float:
+    """Return the root mean square of what other places and areas would add to a magnitude."""
+    potency = np.maximum(slip_mm, error_mm).reshape(posterior.shape) * sources.area_km2
+    chance = np.exp(posterior - posterior.max())
+    larger = np.log10(potency / potency[chosen]) / 1.5
+    return float(np.sqrt(np.sum(chance * larger**2) / chance.sum()))
 
 
 def _chance(posterior: Floats) -> Floats:

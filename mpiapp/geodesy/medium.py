@@ -84,7 +84,9 @@ def _fault(settings: GeodesySettings, stations: pd.DataFrame) -> Fault:
         raise InputError("geodesy.planes: a flat plane at depth_km = 0 lies in the surface")
     if len(fault) > MAX_PATCHES:
         raise InputError(f"geodesy.patch_km: {len(fault):,} patches exceed {MAX_PATCHES:,}")
-    if len(fault) <= settings.min_patches:
+    if len(fault) <= settings.min_patches and (
+        settings.counts_peaks or settings.false_alarm_rate == 1
+    ):
         raise InputError(
             f"geodesy.min_patches is {settings.min_patches}, but the fault has only "
             f"{len(fault)} patches: lower it, or make the patches smaller"

@@ -1,5 +1,6 @@
 """Plant events in synthetic noise and measure how well they come back: section 2.4."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -14,12 +15,13 @@ from mpiapp.geodesy.correlation import (
     station_weights,
     weighted_correlation,
 )
-from mpiapp.geodesy.events import characterize, reach_days
+from mpiapp.geodesy.events import Event, characterize, reach_days
 from mpiapp.geodesy.fault import AREA_PATCHES
 from mpiapp.geodesy.location import Sources
 from mpiapp.geodesy.noise import draw_noise
 from mpiapp.geodesy.offsets import OffsetNoise
 from mpiapp.geodesy.settings import GeodesySettings
+from mpiapp.geodesy.transients import Fitter, Seed
 
 _PLANTED_AREA = AREA_PATCHES.index(9)
 
@@ -48,6 +50,8 @@ def run_trials(
     distances_km = sources.distances_km(patch)
     nm_per_mm = settings.rigidity_gpa * 1e12 * sources.area_km2[_PLANTED_AREA, patch]
     response = sources.responses[_PLANTED_AREA, patch, ..., None] / nm_per_mm
+    quiet_mm = draw_noise(*power_law, 10 * lag.size, random)
+    fitter = Fitter(sources, noise, settings, quiet_mm, np.isfinite(quiet_mm[:, 0]))
     rows = []
     for _ in range(test.trials):
         background = draw_noise(*power_law, lag.size, random)
@@ -63,12 +67,9 @@ def run_trials(
             best_patch, column = np.unravel_index(values.argmax(), values.shape)
             day = around.start + search.start + int(column)
             fixed = int(best_patch) if settings.location == "correlation" else None
-            event = characterize(mm, day, sources, noise, settings, fixed)
-            placed = (
-                event
-                if event.patch == patch
-                else characterize(mm, day, sources, noise, settings, patch)
-            )
+            seed = Seed(day, template / 2, 1, sources.responses[_PLANTED_AREA, best_patch])
+            event = _measure(fitter, mm, seed, fixed)
+            placed = event if event.patch == patch else _measure(fitter, mm, seed, patch)
             rows.append(
                 {
                     "patch": patch,
@@ -83,6 +84,16 @@ def run_trials(
                 }
             )
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _measure(fitter: Fitter, mm: Floats, seed: Seed, patch: int | None) -> Event:
+    """Describe an event as a run with these settings does; a failed fit has no magnitude."""
+    papers = fitter.settings.false_alarm_rate == 1
+    if not papers and (fitted := fitter.fit(mm, seed, patch=patch)) and fitted.sense > 0:
+        return fitted.event
+    day = round(seed.middle_day)
+    event = characterize(mm, day, fitter.sources, fitter.noise, fitter.settings, patch)
+    return event if papers else replace(event, magnitudes=event.magnitudes * np.nan)
 
 
 def summarize(trials: pd.DataFrame) -> pd.DataFrame:

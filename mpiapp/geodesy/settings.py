@@ -142,7 +142,8 @@ class GeodesySettings(Section):
     min_stations: PositiveInt = 4
     """Active stations that a patch needs."""
     peak_share: ShareBelowOne = 0.15
-    """A peak counts when it exceeds this share of the highest correlation."""
+    """A peak counts when it exceeds this share of the highest correlation. An event needs peaks
+    only if this key or min_patches is set, or false_alarm_rate is 1."""
     min_patches: NonNegativeInt = 30
     """A date is a detection when more patches than this peak within a day of it."""
     max_duration_days: Annotated[int, Field(ge=4, le=1460)] | None = None
@@ -150,7 +151,8 @@ class GeodesySettings(Section):
     location: Literal["offsets", "correlation"] = "offsets"
     """Fit the stations' offsets, or take the patch of highest correlation as the paper does."""
     false_alarm_rate: PositiveShare = 0.05
-    """Chance that a whole record of noise gives a kept event. 1 keeps all, as the paper does."""
+    """Chance that a whole record of noise gives a kept event. 1 follows the paper: one scan, and
+    all that it finds is kept."""
     surrogates: PositiveInt = 399
     """Records of noise from which the false-alarm probability is counted."""
     planes: tuple[Plane, ...] = ()
@@ -161,6 +163,11 @@ class GeodesySettings(Section):
     def longest_days(self) -> int:
         """The longest duration that is tried."""
         return self.max_duration_days or 2 * self.template_days
+
+    @property
+    def counts_peaks(self) -> bool:
+        """Whether an event must also pass the paper's count of peaks."""
+        return bool({"peak_share", "min_patches"} & self.model_fields_set)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

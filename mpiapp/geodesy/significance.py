@@ -1,17 +1,27 @@
 """How likely noise alone is to give a detection as strong as this one, anywhere in the record."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
 
-from mpiapp.base.arrays import Floats, Ints
-from mpiapp.geodesy.correlation import Match
+from mpiapp.base.arrays import Bools, Floats, Ints
+from mpiapp.geodesy.correlation import Match, match_template
+from mpiapp.geodesy.fault import AREA_PATCHES
+from mpiapp.geodesy.location import Sources
 from mpiapp.geodesy.offsets import OffsetNoise
+from mpiapp.geodesy.settings import GeodesySettings
+from mpiapp.signal.calibration import chance_in_trials
+
+SENSES = (1, -1)
+"""Slip as configured, and reversed."""
 
 # Surrogates are made from offsets cut at this many deviations, so that events do not shape them.
 _CLIP = 3.5
 _STEPS_PER_TEMPLATE = 10
+_SHORTEST_TEMPLATE_DAYS = 6
 
 
 @dataclass(frozen=True)
@@ -52,18 +62,25 @@ class Scorer:
         One station can then make no event, whatever happened to it. The ratio is measured
         against its own spread below its median, where slow slip does not reach.
         """
-        if not self.day.size:
-            return np.zeros(0)
+        return self.rank(offset_mm)[0] if self.day.size else np.zeros(0)
+
+    def rank(
+        self, offset_mm: Floats, levels: tuple[Floats, Floats] | None = None
+    ) -> tuple[Floats, Ints]:
+        """Return `score` and the best sources, against given `levels` or the offsets' own."""
+        ratio = self.ratios(offset_mm)
+        middle, spread = levels or _levels(ratio)
+        ratio -= middle[:, None]
+        ratio /= spread[:, None]
+        best = ratio.argmax(axis=0)
+        return (self._without_best_station(offset_mm, best) - middle[best]) / spread[best], best
+
+    def ratios(self, offset_mm: Floats) -> Floats:
+        """Return slip over its error as [source, day]."""
         whitened = self.noise.whiten(offset_mm, self.weights).reshape(-1, self.day.size)
         ratio = self.responses.reshape(len(self.responses), -1) @ whitened
         ratio *= self.gain
-        middle = np.partition(ratio, self.day.size // 2, axis=1)[:, self.day.size // 2]
-        ratio -= middle[:, None]
-        below = np.minimum(ratio, 0)
-        spread = np.sqrt(2 * np.einsum("sd,sd->s", below, below) / self.day.size)
-        spread = np.maximum(spread, max(0.3 * np.median(spread), 1e-6))
-        best = (ratio / spread[:, None]).argmax(axis=0)
-        return (self._without_best_station(offset_mm, best) - middle[best]) / spread[best]
+        return ratio
 
     def surrogate_maxima(self, generators: list[np.random.Generator]) -> Floats:
         """Return the highest score of one record of noise for each generator.
@@ -112,7 +129,99 @@ class Scorer:
         return (product.sum(axis=1) / np.sqrt(power)).min(axis=0)
 
 
+def _levels(ratio: Floats) -> tuple[Floats, Floats]:
+    """Return the median of each source's ratios, and their spread below it."""
+    days = ratio.shape[1]
+    middle = np.partition(ratio, days // 2, axis=1)[:, days // 2]
+    below = np.minimum(ratio - middle[:, None], 0)
+    spread = np.sqrt(2 * np.einsum("sd,sd->s", below, below) / days)
+    return middle, np.maximum(spread, max(0.3 * np.median(spread), 1e-6))
+
+
+@dataclass(frozen=True)
+class Bank:
+    """Scorers of one record for several durations, on the same days and stations."""
+
+    durations: tuple[int, ...]
+    """The configured template comes first."""
+    scorers: list[Scorer]
+    match: Match
+    """Of the configured template."""
+
+    @classmethod
+    def build(cls, mm: Floats, sources: Sources, settings: GeodesySettings) -> "Bank":
+        """Scan with the template, and with ones half and twice as long."""
+        template, fault = settings.template_days, sources.fault
+        others = template // 2, min(2 * template, settings.longest_days)
+        durations = (
+            template,
+            *(days for days in others if days >= _SHORTEST_TEMPLATE_DAYS and days != template),
+        )
+        # Areas of nine patches overlap, so every other row and column loses next to nothing.
+        spread = fault.spread(max(len(fault) // 4, 100))
+        responses = sources.responses[AREA_PATCHES.index(9), spread]
+        match, scorers = match_template(mm, template, settings.min_coverage), []
+        every = slice(None, None, max(template // _STEPS_PER_TEMPLATE, 1))
+        for days in durations:
+            own = match if days == template else _match_where(mm, days, match.active)
+            noise = OffsetNoise.estimate(Match(*(part[..., every] for part in vars(own).values())))
+            scorers.append(Scorer.build(own, noise, responses, template, settings.min_stations))
+        return cls(durations, scorers, match)
+
+    @property
+    def day(self) -> Ints:
+        """The days that are scored."""
+        return self.scorers[0].day
+
+    @property
+    def noise(self) -> OffsetNoise:
+        """Of the offsets under the configured template."""
+        return self.scorers[0].noise
+
+    def scores(self) -> tuple[Floats, Ints]:
+        """Return the scores and the best sources, as [sense, duration, day]."""
+        ranked = [
+            [scorer.rank(sense * scorer.offset_mm, levels) for scorer, levels in pairs]
+            for sense, pairs in self._levels.items()
+        ]
+        scores, best = np.moveaxis(np.array(ranked), 2, 0)
+        return scores, best.astype(int)
+
+    def by_day(self) -> Floats:
+        """Return the score of slip as configured on each day of the record; NaN if it has none."""
+        score = np.full(self.match.active.shape[1], np.nan)
+        score[self.day] = np.max([scorer.score(scorer.offset_mm) for scorer in self.scorers], 0)
+        return score
+
+    def score_window(self, first_day: int, mm: Floats, chosen: Bools, sense: int) -> Floats:
+        """Return the scores that some days would have, if the record held these positions."""
+        if not chosen.any():
+            return np.zeros(0)
+        active, scores = self.match.active[:, first_day : first_day + mm.shape[-1]], []
+        for days, (scorer, levels) in zip(self.durations, self._levels[sense], strict=True):
+            day, weights, gain = (a[..., chosen] for a in (self.day, scorer.weights, scorer.gain))
+            offset_mm = _match_where(mm, days, active).offset_mm[..., day - first_day]
+            part = replace(scorer, day=day, weights=weights, gain=gain)
+            scores.append(part.rank(sense * offset_mm, levels)[0])
+        return np.max(scores, axis=0)
+
+    def surrogate_maxima(
+        self, numbers: range, random: Callable[[int], np.random.Generator]
+    ) -> Floats:
+        """Return the highest score of each record of noise. All durations get the same phases."""
+        return np.max([s.surrogate_maxima(list(map(random, numbers))) for s in self.scorers], 0)
+
+    @cached_property
+    def _levels(self) -> dict[int, list[tuple[Scorer, tuple[Floats, Floats]]]]:
+        ratios = [(scorer, scorer.ratios(scorer.offset_mm)) for scorer in self.scorers]
+        return {sense: [(s, _levels(sense * ratio)) for s, ratio in ratios] for sense in SENSES}
+
+
+def _match_where(mm: Floats, template_days: int, active: Bools) -> Match:
+    match = match_template(mm, template_days, 1e-6)
+    return Match(match.correlation, match.offset_mm * active[:, None], active)
+
+
 def false_alarm_probability(score: Floats, surrogate_maxima: Floats) -> Floats:
     """Return the share of records, the measured one included, that reach each score."""
-    reached = surrogate_maxima.size - np.searchsorted(np.sort(surrogate_maxima), score)
-    return (1 + reached) / (1 + surrogate_maxima.size)
+    return chance_in_trials(score, surrogate_maxima)

@@ -1,4 +1,6 @@
-"""The geodesy stage: clean, scan, weigh against surrogates, characterize, and test resolution."""
+"""The geodesy stage: clean, scan and subtract, weigh against surrogates, test resolution."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -7,20 +9,24 @@ from mpiapp.base.arrays import Arrays, Floats, join_rows
 from mpiapp.base.messages import as_warnings
 from mpiapp.base.times import DAY_NS, iso
 from mpiapp.earth.geometry import PLACE
-from mpiapp.geodesy import catalog, inputs, medium, resolution
-from mpiapp.geodesy.correlation import match_template, scan, station_weights
-from mpiapp.geodesy.fault import AREA_PATCHES, Fault
+from mpiapp.geodesy import catalog, findings, inputs, medium, resolution
+from mpiapp.geodesy.correlation import match_template
+from mpiapp.geodesy.fault import Fault
 from mpiapp.geodesy.location import Sources
 from mpiapp.geodesy.noise import draw_noise, fit_power_law
 from mpiapp.geodesy.offsets import OffsetNoise
+from mpiapp.geodesy.peeling import Peeled, peel
 from mpiapp.geodesy.settings import GeodesySettings
-from mpiapp.geodesy.significance import Scorer
+from mpiapp.geodesy.significance import Bank
 from mpiapp.store.checkpoints import digest
 from mpiapp.store.outcome import Outcome
 from mpiapp.workflow.job import Job
 
 _SURROGATES_PER_CHECKPOINT = 25
 _SHORT_RECORD_TEMPLATES = 12
+# Transients are fitted down to the score that this share of a few surrogates reach.
+_FLOOR_REACHED = 0.7
+_FIRST_SURROGATES = range(12)
 
 
 def run(job: Job, settings: GeodesySettings) -> Outcome:
@@ -62,18 +68,37 @@ def check(job: Job, settings: GeodesySettings) -> list[str]:
 
 def search(job: Job, settings: GeodesySettings, record: inputs.Record, sources: Sources) -> Outcome:
     """Scan a cleaned record and judge its detections; the root gets the catalog. Collective."""
-    template = settings.template_days
-    match = match_template(record.mm, template, settings.min_coverage)
-    noise = OffsetNoise.estimate(match)
-    # Areas of nine patches overlap, so every other row and column loses next to nothing.
-    fault = sources.fault
-    responses = sources.responses[AREA_PATCHES.index(9), fault.spread(max(len(fault) // 4, 100))]
-    scorer = Scorer.build(match, noise, responses, template, settings.min_stations)
-    key = digest(scorer, job.seed)
+    if settings.false_alarm_rate == 1:
+        bank = Bank.build(record.mm, sources, settings)
+        maxima = _surrogate_maxima(job, settings, bank)
+        if not job.ranks.is_root:
+            return Outcome()
+        found = findings.correlate(bank.match, sources, settings)
+        outcome = catalog.build(record, sources, bank.noise, found, bank.by_day(), maxima, settings)
+    else:
+
+        def take_apart() -> Peeled:
+            first = Bank.build(record.mm, sources, settings)
+            some = first.surrogate_maxima(_FIRST_SURROGATES, partial(job.random, "geodesy floor"))
+            reached = min(max(_FLOOR_REACHED, 2 * settings.false_alarm_rate), 1)
+            return peel(record.mm, sources, settings, float(np.quantile(some, 1 - reached)))
+
+        peeled = job.ranks.kept_on_root(take_apart)
+        bank = job.ranks.broadcast(peeled and peeled.bank)
+        maxima = _surrogate_maxima(job, settings, bank)
+        if peeled is None:
+            return Outcome()
+        outcome = findings.judge(record, peeled, maxima)
+    outcome.arrays["geodesy_active_stations"] = bank.match.active.sum(axis=0)
+    return outcome
+
+
+def _surrogate_maxima(job: Job, settings: GeodesySettings, bank: Bank) -> Floats:
+    """Return, on the root, the highest score of each surrogate record. Collective."""
+    key = digest(bank.scorers, job.seed)
 
     def draw(numbers: range) -> Arrays:
-        generators = [job.random("geodesy surrogate", number) for number in numbers]
-        return {"maxima": scorer.surrogate_maxima(generators)}
+        return {"maxima": bank.surrogate_maxima(numbers, partial(job.random, "geodesy surrogate"))}
 
     every = range(settings.surrogates)
     batches = [
@@ -86,16 +111,7 @@ def search(job: Job, settings: GeodesySettings, record: inputs.Record, sources: 
         key=lambda numbers: (key, len(numbers)),
         name=lambda numbers: str(numbers.start),
     )
-    if not job.ranks.is_root:
-        return Outcome()
-    weights = station_weights(sources.responses[0], settings.station_cut)
-    found = scan(weights, match, settings.min_stations, settings.peak_share)
-    score = np.full(found.peaks.size, np.nan)
-    score[scorer.day] = scorer.score(scorer.offset_mm)
-    maxima = np.concatenate([part["maxima"] for part in parts])
-    outcome = catalog.build(record, sources, noise, found, score, maxima, settings)
-    outcome.arrays["geodesy_active_stations"] = match.active.sum(axis=0)
-    return outcome
+    return np.concatenate([np.zeros(0), *(part["maxima"] for part in parts)])
 
 
 def _doubts(settings: GeodesySettings, record: inputs.Record, fault: Fault) -> list[str]:
@@ -148,7 +164,8 @@ def _test_resolution(
     sample = draw_noise(*power_law, 100 * settings.template_days, job.random("geodesy noise"))
     noise = OffsetNoise.estimate(match_template(sample, settings.template_days, 1.0))
     unrelated = {"false_alarm_rate", "surrogates", "peak_share", "min_patches"}
-    key = digest(sources, power_law, settings.model_dump(exclude=unrelated), job.seed)
+    rules = settings.model_dump(exclude=unrelated), settings.false_alarm_rate == 1
+    key = digest(sources, power_law, rules, job.seed)
     parts = job.work.map(
         "geodesy/resolution",
         sources.fault.spread(test.locations).tolist(),

@@ -5,7 +5,7 @@ import pytest
 
 import mpiapp
 from mpiapp.earth.geometry import distance_km
-from tests.launch import field_config
+from tests.launch import field_config, run_stage
 
 
 @pytest.mark.usefixtures("no_report")
@@ -22,11 +22,28 @@ def test_cascadias_known_events_are_kept_with_default_thresholds(field_data, tmp
         start, end = (pd.Timestamp(day, tz="UTC") for day in (known.start, known.end))
         (found,) = kept[kept["time"].between(start - margin, end + margin)].itertuples()
         km = distance_km(known.latitude, known.longitude, found.latitude, found.longitude)
-        print(f"{known.start}: {found.time:%Y-%m-%d}, {km:.0f} km, Mw {found.magnitude:.2f}")
+        print(
+            f"{known.start}: {found.time:%Y-%m-%d}, {km:.0f} km, Mw {found.magnitude:.2f}", end=""
+        )
+        print(
+            f" +- {found.magnitude_error:.2f}, {found.total_magnitude:.2f} in {found.parts} parts, "
+            f"{found.duration_days:.0f} +- {found.duration_error_days:.0f} days"
+        )
         assert km <= 60
         assert abs(found.magnitude - known.magnitude) <= 0.4
-    print(f"others: {len(kept) - len(reference)}")
+    control = dict(run.outcomes["geodesy"].funnel)["control: as clear, with slip reversed"]
+    print(f"others: {len(kept) - len(reference)}; reversed: {control}")
     assert len(kept) - len(reference) <= 4
+    assert control <= 1
+
+
+@pytest.mark.validation
+def test_cascadia_with_the_slip_turned_round_keeps_next_to_nothing(field_data, tmp_path):
+    turned = ["geodesy.slip_azimuth_deg=55"]
+    outcome = run_stage(field_config("geodesy", "cascadia-gnss", field_data, tmp_path, turned))
+    print(f"\n{outcome.funnel}")
+    assert dict(outcome.funnel)["kept"] <= 1
+    assert "turned by 180 degrees" in outcome.notes[-1]
 
 
 def test_guerreros_sites_resolve_a_large_event_without_any_positions(field_data, tmp_path):

@@ -14,6 +14,7 @@ from mpiapp.geodesy.catalog import scaling
 from mpiapp.geodesy.correlation import match_template, scan, station_weights, weighted_correlation
 from mpiapp.geodesy.events import merge_overlapping
 from mpiapp.geodesy.fault import from_grid, from_planes
+from mpiapp.geodesy.history import fit_history
 from mpiapp.geodesy.noise import draw_noise, fit_power_law
 from mpiapp.geodesy.offsets import OffsetNoise, fit_slip
 from mpiapp.geodesy.settings import Plane
@@ -123,6 +124,24 @@ def test_drawn_noise_has_its_spectrum_and_the_fit_finds_it_through_gaps(index):
     )
     deviation, fitted = fit_power_law(np.where(random.random(mm.shape) < 0.2, np.nan, mm))
     assert (deviation.mean(), fitted.mean()) == pytest.approx((2, index), abs=0.1)
+
+
+def test_the_history_equals_least_squares_with_the_dense_covariance_and_ignores_a_gaps_jump():
+    random = np.random.default_rng(0)
+    day = np.delete(np.arange(150), [7, 60, *range(110, 130)])
+    lag = np.abs(day[:, None] - day)
+    covariance = 50 - (2 * (lag > 0) + 0.5 * np.log1p(lag) + 0.02 * lag) / 2
+    shape = ramp(150, 64, 18)[day]
+    series = 9 * shape + 0.1 * day + 80 * (day > 120) + random.normal(size=day.size)
+    terms, inverse = np.column_stack([shape, day, day < 120, day > 120]), np.linalg.inv(covariance)
+    errors = np.linalg.inv(terms.T @ inverse @ terms)
+    variogram = np.array([2, 0.5, 0.02])
+    held = fit_history(day, series, variogram, np.array([64.0]), np.array([18.0]), 15)
+    assert held.size == pytest.approx((errors @ terms.T @ inverse @ series)[0], rel=1e-4)
+    assert held.size_error == pytest.approx(errors[0, 0] ** 0.5, rel=1e-4)
+    free = fit_history(day, series, variogram, np.arange(50.0, 71), np.geomspace(1, 60, 20), 15)
+    assert free.middle_day == pytest.approx(64, abs=1.5)
+    assert abs(free.duration_days - 18) <= 2 * free.duration_error_days <= 10
 
 
 def test_weak_detections_join_an_event_but_do_not_chain_two():

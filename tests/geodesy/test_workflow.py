@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.geodesy_validation import lowest_probabilities
-from mpiapp import load_config, open_run, pipeline
+from mpiapp import load_config, pipeline
 from mpiapp.base.errors import InputError
 from mpiapp.earth.geometry import LocalFrame, distance_km
 from mpiapp.synthetic import geodesy as planted
@@ -56,20 +56,12 @@ def move(folder, station, after, east_mm, north_mm):
 
 
 def test_planted_events_come_back_alike_on_one_and_three_ranks(scene, tmp_path):
-    for ranks in (1, 3):
-        out = tmp_path / str(ranks)
-        done = cli(
-            "run",
-            scene / "run.toml",
-            "--out",
-            out,
-            "--set",
-            SMALL_TEST,
-            ranks=ranks,
-        )
-        assert done.returncode == 0, done.stderr
+    run = pipeline.run(
+        load_config(scene / "run.toml", [SMALL_TEST, "report=false"]), tmp_path / "1"
+    )
+    done = cli("run", scene / "run.toml", "--out", tmp_path / "3", "--set", SMALL_TEST, ranks=3)
+    assert done.returncode == 0, done.stderr
     assert catalog_bytes(tmp_path / "1") == catalog_bytes(tmp_path / "3")
-    run = open_run(tmp_path / "1")
     assert_recovered(kept_of(run))
     resolution = run.catalogs["slow_slip_resolution"]
     assert resolution["magnitude_error"].max() < 0.1 and resolution["time_error_days"].max() < 3
@@ -90,14 +82,19 @@ def test_bad_files_a_twin_and_one_stations_jump_change_nothing(copy):
         assert said in "\n".join(outcome.notes)
 
 
-def test_a_listed_earthquake_is_no_event_and_an_unlisted_one_is_flagged(copy):
+def test_a_listed_earthquake_is_no_event_and_an_unlisted_one_is_rejected(copy):
     for row in range(1, 25):
         place = pd.read_csv(copy / "gnss" / f"GS{row:02d}.csv", nrows=1)
         km = LocalFrame(18.0, -99.5).to_km(place["latitude"], place["longitude"])
         move(copy, f"GS{row:02d}", "2006-05-05", *planted.flat_slip_mm(*km, 40, 6.8, 200)[0])
-    assert "is a step" in "\n".join(outcome_of(copy).notes)
+    span = "geodesy.start=2005-09-01"
+    unlisted = outcome_of(copy, span)
+    assert "2006-05-06 is a step" in "\n".join(unlisted.notes)
+    assert_recovered(kept_of(unlisted), planted.EVENTS[3:])
     (copy / "quakes.csv").write_text("time,lat,lon,depth,mag\n2006-05-05T20:00,18,-99.5,40,6.8\n")
-    assert_recovered(kept_of(outcome_of(copy, "geodesy.cleaning.earthquakes=quakes.csv")))
+    listed = outcome_of(copy, span, "geodesy.cleaning.earthquakes=quakes.csv")
+    assert "step" not in "\n".join(listed.notes)
+    assert_recovered(kept_of(listed), planted.EVENTS[3:])
 
 
 def test_an_excluded_period_is_a_gap_and_the_common_mode_takes_no_moment(scene):
@@ -146,8 +143,10 @@ def test_bad_input_names_its_cause(scene, override, cause):
         outcome_of(scene, "geodesy.positions=gnss/GS0[1-4].csv", override)
 
 
+@pytest.mark.validation
 def test_records_of_noise_keep_an_event_about_as_often_as_stated():
-    lowest = lowest_probabilities(12)
+    lowest = lowest_probabilities(12, 0.5)
     # Binomial counts that chance passes less than once in a hundred.
+    print(f"\nlowest false-alarm probabilities of 12 records of noise: {np.sort(lowest)}")
     assert np.sum(lowest <= 0.05) <= 3
     assert 2 <= np.sum(lowest <= 0.5) <= 10
