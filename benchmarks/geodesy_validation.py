@@ -24,11 +24,11 @@ from mpiapp.parallel.ranks import Ranks
 from mpiapp.synthetic.geodesy import background_mm
 from mpiapp.workflow.job import Job
 
-STATIONS, DAYS = 16, 1461
+STATIONS, DAYS, SHORT_DAYS = 16, 1461, 300
 PLANE = Plane(latitude=17.3, longitude=-99.7, depth_km=25, strike=285, dip=10, patches=(20, 12))
 
 
-def lowest_probabilities(records: int, rate: float = 0.2) -> np.ndarray:
+def lowest_probabilities(records: int, rate: float = 0.2, days: int = DAYS) -> np.ndarray:
     """Return the false-alarm probability of the strongest event in each record of pure noise.
 
     It is 1 where nothing is kept at this `rate`.
@@ -46,12 +46,12 @@ def lowest_probabilities(records: int, rate: float = 0.2) -> np.ndarray:
     lowest = []
     for seed in range(records):
         random = np.random.default_rng([1, seed])
-        mm = background_mm(STATIONS, DAYS, random)
+        mm = background_mm(STATIONS, days, random)
         for series in mm:
-            outage = random.integers(DAYS)
-            series[:, random.random(DAYS) < 0.03] = np.nan
+            outage = random.integers(days)
+            series[:, random.random(days) < 0.03] = np.nan
             series[:, outage : outage + 60] = np.nan
-            series[:, : max(random.integers(-DAYS, DAYS // 2), 0)] = np.nan
+            series[:, : max(random.integers(-days, days // 2), 0)] = np.nan
         record = Record(pd.DataFrame(), 0, np.array([cleaning.clean(s) for s in mm]), [])
         outcome = stage.search(Job(Ranks(), None, seed=seed), settings, record, sources)
         kept = outcome.catalogs["slow_slip"].query("status == 'kept'")
@@ -59,8 +59,9 @@ def lowest_probabilities(records: int, rate: float = 0.2) -> np.ndarray:
     return np.array(lowest)
 
 
-def count_false_alarms(records: int) -> None:
-    lowest = lowest_probabilities(records)
+def count_false_alarms(records: int, days: int) -> None:
+    print(f"{days} days")
+    lowest = lowest_probabilities(records, days=days)
     for rate in (0.05, 0.1, 0.2):
         low, high = binom.interval(0.95, records, rate)
         count = np.sum(lowest <= rate)
@@ -95,6 +96,7 @@ def compare_with_paper(folder: Path) -> None:
 if __name__ == "__main__":
     argument = sys.argv[1] if len(sys.argv) > 1 else "200"
     if argument.isdigit():
-        count_false_alarms(int(argument))
+        for length_days in (SHORT_DAYS, DAYS):
+            count_false_alarms(int(argument), length_days)
     else:
         compare_with_paper(Path(argument))

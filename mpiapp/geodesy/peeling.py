@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -18,8 +20,12 @@ _MOST_TRIES = 6
 # A round takes the peaks down to this share of its highest.
 _ROUND_SHARE = 0.4
 _LEAST_RATIO = 2.0
-# A transient this far above the floor is no noise peak. The others stay in the background.
-_CLEAR_MARGIN = 2.0
+# Transients are fitted down to the score that this share of the surrogates reach.
+_FLOOR_REACHED = 0.7
+# No noise peak scores this far above that floor, or has a size this many times its error.
+_CLEAR_MARGIN = 1.5
+_CLEAR_DEVIATIONS = 4.0
+_CLEAR_RATIO = 10.0
 # What a uniform square and eq. 1 may miss of a real event, during it and on its flanks.
 _MISFIT_SHARE = 0.5
 _FLANK_SHARE = 0.25
@@ -40,6 +46,8 @@ class Peeled:
     """Of the background: the positions without the clear ones. In a record of noise that is the
     record itself, so that subtracting noise peaks cannot lower the bar for them."""
     fitter: Fitter
+    faint: list[Transient]
+    """Those that are not clear."""
 
     def alone(self, parts: Sequence[Transient]) -> tuple[int, Floats]:
         """Return the first day and the positions about the first part, with only these in them."""
@@ -48,14 +56,29 @@ class Peeled:
         return int(day[0]), self.rest_mm[..., day] + sum(part.at(day) for part in parts)
 
     def scores(self, parts: Sequence[Transient]) -> tuple[Ints, Floats]:
-        """Return the days near the first part, and their scores with only these in the record."""
+        """Return the days near the first part, and their scores without the other transients.
+
+        Taking out a faint neighbour, which may be a trough of the noise, cannot raise a score.
+        """
         reach = self.fitter.settings.template_days / 3
         near = np.abs(self.bank.day - parts[0].middle_day) <= reach
-        return self.bank.day[near], self.bank.score_window(*self.alone(parts), near, parts[0].sense)
+        first, mm = self.alone(parts)
+        day, score = first + np.arange(mm.shape[-1]), partial(self.bank.score_window, first)
+        others = [t.at(day) for t in self.faint if not any(t is part for part in parts)]
+        scores = [
+            score(x, near, parts[0].sense) for x in ([mm, mm + sum(others)] if others else [mm])
+        ]
+        return self.bank.day[near], np.min(scores, axis=0)
 
 
-def peel(mm: Floats, sources: Sources, settings: GeodesySettings, floor: float) -> Peeled:
-    """Return every transient, of either sense, whose score reaches `floor` without the others."""
+def peel(mm: Floats, sources: Sources, settings: GeodesySettings, maxima: Floats) -> Peeled:
+    """Return every transient, of either sense, that scores like the highest peak of noise or more.
+
+    `maxima` are the highest scores of a few surrogates of the whole record.
+    """
+    reached = min(max(_FLOOR_REACHED, 2 * settings.false_alarm_rate), 1)
+    floor = float(np.quantile(maxima, 1 - reached))
+    bar = floor + max(_CLEAR_MARGIN, _CLEAR_DEVIATIONS * maxima.std())
     found: list[Transient] = []
     tries = np.zeros(mm.shape[-1], int)
     settled = True
@@ -77,15 +100,17 @@ def peel(mm: Floats, sources: Sources, settings: GeodesySettings, floor: float) 
             moved = settled or any(abs(one.middle_day - s.middle_day) < reach for s in seeds)
             again += _refit(state.fitter, rest_mm, one) if moved else [one]
         found = again
-    else:
-        state = _without(mm, found, [], sources, settings)
-    bar = floor + _CLEAR_MARGIN
-    is_clear = [t.ratio >= 2 * bar or state.scores([t])[1].max(initial=0) >= bar for t in found]
-    if all(is_clear):
-        return state
-    clear = [one for one, holds in zip(found, is_clear, strict=True) if holds]
-    faint = [one for one, holds in zip(found, is_clear, strict=True) if not holds]
-    return _without(mm, clear, faint, sources, settings)
+    # Without all of them the rest is quieter than noise, so each must stand out with the faint in.
+    clear = [one.ratio >= _CLEAR_RATIO for one in found]
+    while True:
+        faint = [one for one, holds in zip(found, clear, strict=True) if not holds]
+        state = _without(mm, list(compress(found, clear)), faint, sources, settings)
+        clear = [
+            holds or state.scores([one])[1].max(initial=0) >= bar
+            for one, holds in zip(found, clear, strict=True)
+        ]
+        if clear.count(False) == len(faint):
+            return state
 
 
 def group(
@@ -139,7 +164,8 @@ def _without(
     bank = Bank.build(background_mm, sources, settings)
     known = np.isfinite(mm[:, 0] + mm[:, 1])
     fitter = Fitter(sources, bank.noise, settings, bridged(background_mm), known)
-    return Peeled(clear + faint, background_mm - sum(one.at(day) for one in faint), bank, fitter)
+    rest_mm = background_mm - sum(one.at(day) for one in faint)
+    return Peeled(clear + faint, rest_mm, bank, fitter, faint)
 
 
 def _seeds(bank: Bank, allowed: Floats, floor: float, template_days: int) -> list[Seed]:

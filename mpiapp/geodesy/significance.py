@@ -22,6 +22,7 @@ SENSES = (1, -1)
 _CLIP = 3.5
 _STEPS_PER_TEMPLATE = 10
 _SHORTEST_TEMPLATE_DAYS = 6
+_TEMPLATES_TO_TRUST = 10
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,10 @@ def _levels(ratio: Floats) -> tuple[Floats, Floats]:
     middle = np.partition(ratio, days // 2, axis=1)[:, days // 2]
     below = np.minimum(ratio - middle[:, None], 0)
     spread = np.sqrt(2 * np.einsum("sd,sd->s", below, below) / days)
-    return middle, np.maximum(spread, max(0.3 * np.median(spread), 1e-6))
+    # Among hundreds of sources, a short record makes some look far quieter than they are.
+    own_share = days / (days + _TEMPLATES_TO_TRUST * _STEPS_PER_TEMPLATE)
+    pooled = np.sqrt(own_share * spread**2 + (1 - own_share) * np.median(spread) ** 2)
+    return middle, np.maximum(np.maximum(spread, pooled), max(0.3 * np.median(spread), 1e-6))
 
 
 @dataclass(frozen=True)

@@ -24,9 +24,7 @@ from mpiapp.workflow.job import Job
 
 _SURROGATES_PER_CHECKPOINT = 25
 _SHORT_RECORD_TEMPLATES = 12
-# Transients are fitted down to the score that this share of a few surrogates reach.
-_FLOOR_REACHED = 0.7
-_FIRST_SURROGATES = range(12)
+_FIRST_SURROGATES = range(24)
 
 
 def run(job: Job, settings: GeodesySettings) -> Outcome:
@@ -80,8 +78,7 @@ def search(job: Job, settings: GeodesySettings, record: inputs.Record, sources: 
         def take_apart() -> Peeled:
             first = Bank.build(record.mm, sources, settings)
             some = first.surrogate_maxima(_FIRST_SURROGATES, partial(job.random, "geodesy floor"))
-            reached = min(max(_FLOOR_REACHED, 2 * settings.false_alarm_rate), 1)
-            return peel(record.mm, sources, settings, float(np.quantile(some, 1 - reached)))
+            return peel(record.mm, sources, settings, some)
 
         peeled = job.ranks.kept_on_root(take_apart)
         bank = job.ranks.broadcast(peeled and peeled.bank)
