@@ -12,12 +12,21 @@ from mpiapp.base.arrays import Floats
 from mpiapp.base.times import SECOND_NS, from_ns, to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth import mechanism
-from mpiapp.earth.geometry import distance_km, geodesics_between
+from mpiapp.earth.geometry import LocalFrame, distance_km, geodesics_between
 from mpiapp.earth.greens import Sampling, compute_greens
 from mpiapp.earth.layers import Layers
 from mpiapp.store.catalogs import write_csv
 from mpiapp.store.results import Run
-from mpiapp.synthetic.scene import MODEL, RATE_HZ, SLOTS_S, START_NS, STATIONS, Scene, Score
+from mpiapp.synthetic.scene import (
+    MODEL,
+    RATE_HZ,
+    SLOTS_S,
+    START_NS,
+    STATIONS,
+    Scene,
+    Score,
+    noise_density,
+)
 
 NEEDS = ("tremor",)
 CONFIG = """\
@@ -31,6 +40,7 @@ LEAD_S = 40.0
 """How long before the middle of the pulse the waves of `vlf_waves` start."""
 
 _SAMPLING = Sampling(0.4, 80, LEAD_S)
+_RAYLEIGH_KM_S = 3.3
 _WEAK_MAGNITUDE = 2.8
 _SINGLE_MAGNITUDES = (3.2, 3.3, 3.1)
 _TELESEISM = {
@@ -73,6 +83,27 @@ def teleseism_waves(km: Floats, times_s: Floats, peak_m_s: float) -> Floats:
     phases = np.exp(-2j * np.pi * hz * slowness_s_km * km[:, None]) * amplitude
     waves = (phases @ np.exp(2j * np.pi * hz[:, None] * times_s)).real
     return peak_m_s * waves / np.abs(waves).max()
+
+
+def plane_waves(
+    random: np.random.Generator, seconds: int, stations: pd.DataFrame = STATIONS
+) -> Floats:
+    """Return noise [station, ZNE, second] of the scene's spectrum, as Rayleigh waves that come
+    from another azimuth each hour."""
+    hour, place = 3600, (stations["latitude"], stations["longitude"])
+    east_km, north_km = LocalFrame.around(*place).to_km(*place)
+    hz, ground = np.fft.rfftfreq(2 * hour), np.zeros((len(stations), 3, seconds + 3 * hour))
+    # Neighbouring hours fade into each other, within two minutes and at a constant power.
+    taper = np.sqrt(np.clip((hour / 2 - np.abs(np.arange(2 * hour) - hour)) / 120 + 0.5, 0, 1))
+    for start in range(0, seconds + hour, hour):
+        towards = random.uniform(0, 2 * np.pi)
+        km = np.asarray(east_km * np.sin(towards) + north_km * np.cos(towards))
+        wave = scipy.fft.rfft(random.standard_normal(2 * hour)) * noise_density(hz) / np.sqrt(2)
+        spectra = wave * np.exp(-2j * np.pi * hz * km[:, None] / _RAYLEIGH_KM_S)
+        up, ahead = scipy.fft.irfft([spectra, 0.7j * spectra]) * taper
+        motion = np.stack([up, ahead * np.cos(towards), ahead * np.sin(towards)], axis=1)
+        ground[..., start : start + 2 * hour] += motion
+    return ground[..., hour : hour + seconds]
 
 
 def plant(scene: Scene) -> None:

@@ -18,6 +18,7 @@ _NUMBERS = (
     *("depth_error_km", "duration_error_s", "condition_number"),
 )
 _OTHERS = {"stations": 0, "components": 0, "resolved": False, "warning": "", "status": ""}
+_CHANCE = {"false_alarm_probability": np.nan, "calibrated": False}
 _DETAILS = {
     "channel_": "vlf_channels",
     "trial_": "vlf_trials",
@@ -36,7 +37,7 @@ def tabulate(
 ) -> Outcome:
     """Return the catalog `moment_tensors`, one row a source, with its tables and arrays."""
     catalog = sources.drop(columns=["depth_km", "depths_km", "magnitude", "rows"], errors="ignore")
-    for name, absent in (dict.fromkeys(_NUMBERS, np.nan) | _OTHERS).items():
+    for name, absent in (dict.fromkeys(_NUMBERS, np.nan) | _OTHERS | _CHANCE).items():
         values = [solution[name].item() if name in solution else absent for solution in solutions]
         catalog[name] = np.array(values, object if isinstance(absent, str) else type(absent))
     first = ["source", "time", "latitude", "longitude", *_NUMBERS]
@@ -74,6 +75,11 @@ def doubts(catalog: pd.DataFrame) -> list[str]:
     for (resolved, warning), rows in kept.groupby(["resolved", "warning"]):
         verdict = "" if resolved else "the moment tensor is unresolved: "
         notes.append(f"{listing(rows['source'])}: {verdict}{warning}")
+    if len(assumed := catalog[is_kept(catalog) & ~catalog["calibrated"]]):
+        notes.append(
+            f"{listing(assumed['source'])}: too little noise is recorded before it, so "
+            "false_alarm_probability takes the stations for independent, and may be far too low"
+        )
     return notes
 
 

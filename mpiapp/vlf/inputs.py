@@ -27,6 +27,7 @@ from mpiapp.workflow.subject import Subject
 
 _TREMOR_COLUMNS = ("time", *PLACE, "duration_s", "magnitude", "amplitude")
 _USUAL_DEPTH_KM = 40.0
+_UPPER_CRUST_KM = 20.0
 _LATEST_RECORD_NS = 120 * SECOND_NS
 _DISTANCE_STEP_KM = 25.0
 
@@ -60,13 +61,18 @@ def find_tremors(earlier: Earlier, settings: VlfSettings) -> pd.DataFrame:
 
 
 def trial_depths(settings: VlfSettings, catalog_km: float, surface_km: float) -> tuple[float, ...]:
-    """Return vlf.depths_km, or else seven round depths about that of the catalog."""
+    """Return vlf.depths_km, or else round depths about that of the catalog.
+
+    In the upper crust they reach the surface: there the best fit can lie far from the hypocentre.
+    """
     if settings.depths_km:
         return settings.depths_km
     middle_km = _USUAL_DEPTH_KM if np.isnan(catalog_km) else catalog_km
-    step_km = 2.0 if middle_km < 20 else 5.0
-    first = max(round(middle_km / step_km) - 3, np.floor(max(surface_km, 0) / step_km + 1.25))
-    return tuple(float(step_km * (first + step)) for step in range(7))
+    shallow = middle_km < _UPPER_CRUST_KM
+    step_km = 2.0 if shallow else 5.0
+    top = int(max(surface_km, 0) / step_km + 1.25)
+    first = max(round(middle_km / step_km) - 3, top)
+    return tuple(step_km * step for step in range(top if shallow else first, first + 7))
 
 
 def make_layout(settings: VlfSettings, sources: pd.DataFrame, stations: pd.DataFrame) -> Layout:

@@ -26,10 +26,17 @@ class Stretch:
     first_sample: int
     data: Floats
     problems: Collection[str] = ()
+    nulls: Floats | None = None
+    """The like records at other times; see `tensors.invert`."""
 
     def cut(self, start: int, stop: int) -> Floats:
         """Return the absolute samples from `start` to before `stop`."""
         return self.data[..., start - self.first_sample : stop - self.first_sample]
+
+    def thinned(self, samples: Ints, start: int, stop: int, step: int) -> Floats:
+        """Return [one of `samples`, station, ZNE, every `step`-th sample] counted from each."""
+        columns = samples[:, None] + np.arange(start, stop, step) - self.first_sample
+        return np.moveaxis(self.data[..., columns], -2, 0)
 
 
 class DayRecords:

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import maximum_filter1d
 
-from mpiapp.base.arrays import Arrays, Floats, Ints
+from mpiapp.base.arrays import Arrays, Floats, Ints, join_rows
 from mpiapp.base.verdicts import first_fault
 from mpiapp.earth import mechanism
 from mpiapp.earth.geometry import LocalFrame, distance_km
 from mpiapp.kernels.matched_filter import correlate
 from mpiapp.vlf import inversion
 from mpiapp.vlf.settings import SearchSettings, VlfSettings
+from mpiapp.vlf.significance import LEAST_SCORE, MIRRORS
 from mpiapp.vlf.synthetics import BASIS, Synthetics
 from mpiapp.vlf.weights import Layout, noise_weights, peak
 
@@ -23,8 +24,6 @@ _STRONGEST_WAVE_KM_S = 3.3
 _LEAST_SIGMAS = 3.5
 _RAKE_RANGE_DEG = 25.0
 _ANGLE_STEP_DEG = 5.0
-# A day holds some 1e5 independent times, places and mechanisms: one false event in 100 days.
-_MOST_CHANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -106,15 +105,39 @@ def detect(total: Floats, terms: Ints, layout: Layout, settings: SearchSettings)
     sigmas = total * np.sqrt(layout.independent_samples(width) / counted)
     passes = (total >= settings.threshold * counted) & (terms >= settings.min_stations)
     sigmas = np.where(passes & (sigmas >= _LEAST_SIGMAS), sigmas, 0)
-    best = sigmas.max(axis=0)
-    samples = np.flatnonzero((best > 0) & (best == maximum_filter1d(best, 2 * width + 1)))
-    samples = samples[np.diff(samples, prepend=-width - 1) > width]
+    samples = _peaks(sigmas.max(axis=0), width)
     rows = sigmas[:, samples].argmax(axis=0)
     return {
         "sample": samples,
         "template": rows,
         "correlation": total[rows, samples] / terms[rows, samples],
     }
+
+
+def mirrored_peaks(scores: Floats, width: int) -> Arrays:
+    """Return the peaks of scores [template, forwards backwards, polarity, sample] in the mirrors.
+
+    `mirror` counts from 1 in MIRRORS. Their correlation is not asked for, so more of them pass.
+    """
+    parts = []
+    for mirror, (direction, polarity) in enumerate(MIRRORS, 1):
+        own = scores[:, int(direction < 0), int(polarity < 0)]
+        samples = _peaks(np.where(own.max(axis=0) >= LEAST_SCORE, own.max(axis=0), 0), width)
+        parts.append(
+            {
+                "sample": samples,
+                "template": own[:, samples].argmax(axis=0),
+                "correlation": np.full(samples.size, np.nan),
+                "score": own[:, samples].max(axis=0),
+                "mirror": np.full(samples.size, mirror),
+            }
+        )
+    return join_rows(parts)
+
+
+def _peaks(values: Floats, width: int) -> Ints:
+    samples = np.flatnonzero((values > 0) & (values == maximum_filter1d(values, 2 * width + 1)))
+    return samples[np.diff(samples, prepend=-width - 1) > width]
 
 
 def trial_planes(plane: mechanism.Plane, settings: SearchSettings) -> Floats:
@@ -192,9 +215,7 @@ class SlipSearch:
         reduction, samples = 100 * explained[best] / energy, self._windows[used].sum()
         around = weights[used, None] * np.hstack([before[:, -after.shape[1] :], after])[used]
         snr = np.sqrt(energy / samples / np.nanmean(around**2)) if np.isfinite(around).any() else 0
-        chance = inversion.chance_in_noise(reduction, layout.independent_samples(samples), 1) / 2
         faults = {
-            "no better than a fit to noise": chance > _MOST_CHANCE,
             "variance reduction too low": reduction < search.min_variance_reduction,
             "no louder than its surroundings": snr < search.min_snr,
         }

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from mpiapp.base.arrays import Arrays, Floats, take_rows
-from mpiapp.base.times import from_ns, to_ns
+from mpiapp.base.arrays import Arrays, Floats, join_rows, take_rows
+from mpiapp.base.times import SECOND_NS, from_ns, to_ns
 from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.earth.mechanism import ELEMENTS
 from mpiapp.io.network import Day
@@ -16,9 +16,9 @@ from mpiapp.io.remarks import as_problems, reading_notes
 from mpiapp.io.traces import Processing
 from mpiapp.signal.clock import Clock
 from mpiapp.store.outcome import Outcome
-from mpiapp.vlf import search, veto
+from mpiapp.vlf import search, significance, veto
 from mpiapp.vlf.inputs import Medium
-from mpiapp.vlf.records import DayRecords
+from mpiapp.vlf.records import DayRecords, Stretch
 from mpiapp.vlf.search import SlipSearch, Template
 from mpiapp.vlf.settings import SearchSettings, VlfSettings
 from mpiapp.vlf.synthetics import BASIS, Synthetics
@@ -34,6 +34,7 @@ _FITTED = (
 )
 _SURROUNDING_PERIODS = 4
 _ENVELOPE_S = 5.0
+_VIEWS = ((1, 1), *significance.MIRRORS)
 
 
 def samples_after(layout: Layout) -> int:
@@ -97,12 +98,16 @@ def _modelled(
 
 def find_events(
     job: Job, settings: VlfSettings, templates: list[Template], records: DayRecords, medium: Medium
-) -> tuple[pd.DataFrame, list[str]]:
-    """Return, on the root, every detection with its fitted source, and notes. Collective."""
+) -> tuple[pd.DataFrame, float, list[str]]:
+    """Return on the root every detection with its source, the days searched, and notes.
+
+    Those with a `mirror` come from the record reversed in time or polarity. Collective.
+    """
+    width = round(settings.search.template_s * settings.rate_hz)
     layout, clock = medium.synthetics.layout, Clock(settings.rate_hz)
     # What only labels the detections afterwards is no part of the keys.
     search_key = settings.search.model_dump(
-        exclude={"teleseisms", "tremor_within_s", "tremor_within_km"}
+        exclude={"teleseisms", "tremor_within_s", "tremor_within_km", "false_alarm_rate"}
     )
     key = (
         settings.model_dump(exclude={"tremors", "stack", "search"}),
@@ -111,6 +116,10 @@ def find_events(
         job.work.device,
     )
 
+    def score(stretch: Stretch, template: Template) -> Floats:
+        verticals, ratio = stretch.data[template.sites, 0], settings.max_noise_ratio
+        return significance.scores(verticals, template.windows, template.moveouts, layout, ratio)
+
     def scan(day: Day) -> Arrays:
         stretch = records.read(day)
         sums = [
@@ -118,10 +127,20 @@ def find_events(
         ]
         total, terms = map(np.array, zip(*sums, strict=True))
         found = search.detect(total, terms, layout, settings.search)
+        scores = np.array([score(stretch, template) for template in templates])
+        near = maximum_filter1d(
+            scores[:, 0, 0], 2 * round(settings.rate_hz / settings.band_hz[0] / 4) + 1
+        )
+        found["score"] = near[found["template"], found["sample"]]
+        found["mirror"] = np.zeros(found["sample"].size, int)
+        found = join_rows([found, search.mirrored_peaks(scores, width)])
+        first, stop = (
+            clock.sample_from(t) - stretch.first_sample for t in (day.start_ns, day.end_ns)
+        )
+        found = take_rows(found, (found["sample"] >= first) & (found["sample"] < stop))
         found["sample"] += stretch.first_sample
-        times_ns = clock.time_ns(found["sample"])
-        own = (times_ns >= day.start_ns) & (times_ns < day.end_ns)
-        return take_rows(found, own) | as_problems(stretch.problems)
+        searched = np.sum(terms[:, first:stop].max(axis=0) >= settings.search.min_stations)
+        return found | {"searched": searched} | as_problems(stretch.problems)
 
     scans = job.ranks.broadcast(
         job.work.map("vlf/scan", records.days, scan, lambda day: (key, templates, records.key(day)))
@@ -147,10 +166,11 @@ def find_events(
         stretch, sites = records.read(batch[1]), templates[batch[0]].sites
         result: Arrays = {}
         for i, sample in enumerate(detections(batch, "sample")):
-            stop = sample + layout.stop
+            direction, polarity = _VIEWS[detections(batch, "mirror")[i]]
+            lags = direction * np.arange(layout.start, layout.stop + samples_after(layout))
+            verticals = stretch.data[sites[:, None], 0, sample - stretch.first_sample + lags]
             source = grid(batch[0]).fit(
-                stretch.cut(sample + layout.start, stop)[sites, 0],
-                stretch.cut(stop, stop + samples_after(layout))[sites, 0],
+                *np.hsplit(polarity * verticals, [layout.stop - layout.start])
             )
             result |= {f"{i}.{name}": value for name, value in source.items()}
         return result
@@ -159,7 +179,12 @@ def find_events(
         "vlf/events",
         batches,
         fit,
-        lambda b: (key, templates[b[0]], records.key(b[1]), detections(b, "sample")),
+        lambda b: (
+            key,
+            templates[b[0]],
+            records.key(b[1]),
+            [detections(b, c) for c in ("sample", "mirror")],
+        ),
         lambda batch: f"{templates[batch[0]].name}-{batch[1]}",
     )
     rows: list[dict[str, Any]] = []
@@ -172,24 +197,39 @@ def find_events(
                 "lag": 0,
             }
             row |= {k.partition(".")[2]: v[()] for k, v in result.items() if k.startswith(f"{i}.")}
-            row |= {"template": template.name, "correlation": detections(batch, "correlation")[i]}
+            row |= {name: detections(batch, name)[i] for name in ("correlation", "score", "mirror")}
+            row["template"] = template.name
             rows.append(row | {"time": int(clock.time_ns(sample + row["lag"]))})
-    return as_table(rows), reading_notes(scans)
+    days = sum(int(found["searched"]) for found in scans) / settings.rate_hz / 86_400
+    return as_table(rows), days, reading_notes(scans)
 
 
 def as_table(rows: list[dict[str, object]]) -> pd.DataFrame:
     """Return detections in order of time, with every column even if there is none."""
-    names = ["time", *_FITTED, "correlation", "template", "status", "lag", "site"]
+    names = [
+        "time",
+        *_FITTED,
+        "correlation",
+        "template",
+        "status",
+        "score",
+        "mirror",
+        "lag",
+        "site",
+    ]
     table = pd.DataFrame(rows, columns=[*names, "observed", "fitted"])
-    table = table.astype(dict.fromkeys([*_FITTED, "correlation"], float) | {"stations": int})
+    table = table.astype(
+        dict.fromkeys([*_FITTED, "correlation", "score"], float) | {"stations": int}
+    )
     table = table.assign(time=from_ns(table["time"]), earthquake="")
+    table = table.assign(score=table.pop("score"), false_alarm_probability=np.nan)
     table.insert(names.index("slip_azimuth_deg") + 1, "during_tremor", False)
-    return table.sort_values(["time", "template"], ignore_index=True)
+    return table.sort_values(["time", "template", "mirror"], ignore_index=True)
 
 
 def as_catalog(found: pd.DataFrame) -> pd.DataFrame:
     """Return detections without what only the figures need."""
-    return found.drop(columns=["lag", "site", "observed", "fitted"])
+    return found.drop(columns=["mirror", "lag", "site", "observed", "fitted"])
 
 
 def label(
@@ -205,6 +245,38 @@ def label(
         found["earthquake"] = veto.vetoing_earthquakes(found, earthquakes)
         found.loc[found["earthquake"] != "", "status"] = "waves of a known earthquake"
     return found
+
+
+def judge(
+    found: pd.DataFrame,
+    days: float,
+    templates: list[Template],
+    layout: Layout,
+    settings: SearchSettings,
+    outcome: Outcome,
+) -> pd.DataFrame:
+    """Return the true detections, each with its false-alarm probability from the mirrored ones."""
+    real = found[found["mirror"] == 0].reset_index(drop=True)
+    mirrored = kept_rows(found[found["mirror"] > 0])
+    # A true event shows in the mirrors too, shifted by half a period, but fits them worse.
+    reach_ns = round((layout.stop / layout.rate_hz + settings.template_s) * SECOND_NS)
+    times_ns, fits = to_ns(real["time"]), real["variance_reduction"].fillna(0).to_numpy()
+    spans = np.searchsorted(times_ns, to_ns(mirrored["time"])[:, None] + [-reach_ns, reach_ns])
+    rivals = np.array([fits[first:stop].max(initial=0) for first, stop in spans])
+    mirrored = mirrored[mirrored["variance_reduction"].to_numpy() > rivals]
+    null, waveforms = mirrored["score"].to_numpy(), sum(len(t.windows) for t in templates)
+    rate = significance.false_per_day(real["score"].to_numpy(), null, days, waveforms, layout)
+    real["false_alarm_probability"] = -np.expm1(-rate)
+    weak = real["false_alarm_probability"] > settings.false_alarm_rate
+    real.loc[weak & is_kept(real), "status"] = "no better than a fit to noise"
+    outcome.tables["vlf_mirrored"] = mirrored[["time", "template", "score", "variance_reduction"]]
+    if loud := significance.transients(null).size:
+        time = mirrored["time"].iloc[null.argmax()]
+        outcome.notes.append(
+            f"{loud} signal(s) far above the noise, the clearest at {time:%Y-%m-%d %H:%M}, pass as "
+            "VLF events when reversed: earthquakes that no catalog lists may be among those kept"
+        )
+    return real
 
 
 def add_examples(job: Job, found: pd.DataFrame, layout: Layout, outcome: Outcome) -> None:

@@ -75,6 +75,8 @@ class SearchSettings(Section):
     """Also scan with each template's fitted source, moved to nine places within `radius_km`."""
     threshold: PositiveShare = 0.5
     """Least mean correlation over the vertical channels. It rises where few are live."""
+    false_alarm_rate: PositiveShare = 0.01
+    """Chance that a day of this record's noise gives a kept event. 1 keeps all, like the paper."""
     min_stations: PositiveInt = 3
     """Least number of live vertical channels."""
     teleseisms: ConfigPath | None = None
@@ -117,7 +119,7 @@ class VlfSettings(Section):
     band_hz: Band = (0.02, 0.05)
     """Pass band of records and synthetics."""
     depths_km: Depths | None = None
-    """Source depths to try. Default: seven around the depth in the catalog."""
+    """Depths to try. Default: seven around the catalog's; above 20 km, up to the surface."""
     durations_s: Durations = (0, 4, 8, 12, 14, 16, 18, 20, 22, 26, 30)
     """Whole widths of the moment-rate pulse to try."""
     pulse: Literal["triangle", "hann", "boxcar"] = "triangle"

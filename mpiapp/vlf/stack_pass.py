@@ -1,6 +1,6 @@
 """Share the days out and stack them at the tremors of each reference point."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from mpiapp.io.remarks import as_problems, reading_notes
 from mpiapp.vlf import stacks
 from mpiapp.vlf.records import DayRecords, nearest_samples
 from mpiapp.vlf.settings import StackSettings
+from mpiapp.vlf.significance import NULL_REACH_S, NULL_STACKS, NULL_STEP
 from mpiapp.vlf.weights import Layout
 from mpiapp.workflow.work import Work
 
@@ -56,8 +57,12 @@ def stack(
     members: list[Ints],
     records: DayRecords,
     layout: Layout,
-) -> tuple[Floats, list[str]]:
-    """Return the stacks [point, station, ZNE, sample] on every rank, and notes. Collective."""
+    random: Callable[[str], np.random.Generator],
+) -> tuple[Floats, Floats, list[str]]:
+    """Return on every rank the stacks, stacks at random times near the tremors', and notes.
+
+    They are [point, station, ZNE, sample] and [point, draw, station, ZNE, thinned]. Collective.
+    """
     points_of: dict[int, list[int]] = {}
     for point, rows in enumerate(members):
         for row in rows.tolist():
@@ -94,10 +99,23 @@ def stack(
     if settings.weighting == "amplitude":
         amplitudes = stacks.relative_amplitudes(tremors.iloc[wanted])
     stacker = stacks.Stacker(len(members), typical, length)
+    thinned = range(layout.signal_start, layout.stop, NULL_STEP)
+    nulls = stacks.Stacker(len(members), np.tile(typical, NULL_STACKS), len(thinned))
     for day in work.each("vlf/stacks", days):
-        for i, window in zip(spans[day], cut(day)[0], strict=True):
-            stacker.add(np.array(points_of[wanted[i]]), window, usable[i], amplitudes[i])
+        stretch = records.read(day)
+        others = _other_times(samples[spans[day]], layout, random(day.name))
+        for i, moved in zip(spans[day], others, strict=True):
+            points = np.array(points_of[wanted[i]])
+            window = stretch.cut(samples[i] + layout.start, samples[i] + layout.stop)
+            stacker.add(points, window.reshape(-1, length), usable[i], amplitudes[i])
+            first = thinned.start - (thinned.start - layout.start) // NULL_STEP * NULL_STEP
+            drawn = stretch.thinned(moved, first, layout.stop, NULL_STEP)
+            rms = np.sqrt(np.mean(np.square(drawn, dtype=float), axis=-1)).reshape(NULL_STACKS, -1)
+            quiet = usable[i] & (rms > 0) & (rms <= settings.outlier_ratio * typical)
+            signal = drawn[..., -len(thinned) :].reshape(-1, len(thinned))
+            nulls.add(points, signal, quiet.ravel(), amplitudes[i])
     work.ranks.add_up(stacker.sums)
+    work.ranks.add_up(nulls.sums)
 
     notes = reading_notes(levels)
     whole = sum(int(np.sum(part["rms"] > 0)) for part in levels)
@@ -106,4 +124,24 @@ def stack(
             f"{whole - usable.sum():,} of {whole:,} records at tremor times are louder than "
             "vlf.stack.outlier_ratio allows, and are not stacked"
         )
-    return stacker.stacks().reshape(len(members), -1, 3, length), notes
+    at_random = nulls.stacks().reshape(len(members), NULL_STACKS, -1, 3, len(thinned))
+    return stacker.stacks().reshape(len(members), -1, 3, length), at_random, notes
+
+
+def _other_times(samples: Ints, layout: Layout, random: np.random.Generator) -> Ints:
+    """Return [tremor, draw]: samples near each tremor's, but clear of its own waves.
+
+    Tremors at nearly one time share their noise, so they move together.
+    """
+    least = layout.stop - layout.signal_start
+    cells, cell = np.unique(samples // (least // 2), return_inverse=True)
+    shape = cells.size, NULL_STACKS
+    shifts = random.integers(least, farthest_shift(layout), shape) * random.choice([-1, 1], shape)
+    return samples[:, None] + shifts[cell]
+
+
+def farthest_shift(layout: Layout) -> int:
+    """Return how many samples from a tremor its random times can lie."""
+    return max(
+        round(NULL_REACH_S * layout.rate_hz * 2 / 3), 4 * (layout.stop - layout.signal_start)
+    )

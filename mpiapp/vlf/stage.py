@@ -1,6 +1,7 @@
 """Moment tensors of tremor stacks or of given events, then the search for single VLF events."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,11 @@ from mpiapp.io.remarks import as_problems, reading_notes
 from mpiapp.signal.clock import Clock
 from mpiapp.store.checkpoints import digest
 from mpiapp.store.outcome import Outcome
-from mpiapp.vlf import catalog, inputs, search_pass, stack_pass, tensors
+from mpiapp.vlf import catalog, inputs, search_pass, significance, stack_pass, tensors
 from mpiapp.vlf.inputs import Medium
 from mpiapp.vlf.records import DayRecords, Stretch, nearest_samples
 from mpiapp.vlf.settings import VlfSettings
+from mpiapp.vlf.significance import NULL_STEP
 from mpiapp.workflow.job import Job
 from mpiapp.workflow.subject import Subject
 
@@ -78,7 +80,7 @@ def _invert(
     def invert(row: int) -> Arrays:
         stretch, random = read(row), job.random("vlf", names[row])
         solution = tensors.invert(
-            stretch.data, places[row], stations, medium.synthetics, settings, random
+            stretch.data, places[row], stations, medium.synthetics, settings, random, stretch.nulls
         )
         return solution | as_problems(stretch.problems)
 
@@ -126,14 +128,19 @@ def _invert_origins(job: Job, settings: VlfSettings, events: pd.DataFrame, near:
     layout, processing = medium.synthetics.layout, inputs.processing(settings)
     clock, times_ns = Clock(settings.rate_hz), to_ns(events["time"])
     samples = nearest_samples(times_ns, settings.rate_hz)
-    spans_ns = clock.time_ns(samples[:, None] + [layout.start, layout.stop])
+    earlier = significance.earlier_samples(layout)
+    first = min(layout.start, earlier[0] + layout.signal_start)
+    spans_ns = clock.time_ns(samples[:, None] + [first, layout.stop])
 
     def read(row: int) -> Stretch:
         (start_ns, end_ns), sites = spans_ns[row].tolist(), np.flatnonzero(near[row]).tolist()
         record = job.subject.network.read(start_ns, end_ns, processing, sites)
         data = np.full((near.shape[1], *record.data.shape[1:]), np.nan)
         data[sites] = record.with_nan()
-        return Stretch(record.first_sample, data, record.problems)
+        whole, sample = Stretch(record.first_sample, data), samples[row]
+        nulls = whole.thinned(sample + earlier, layout.signal_start, layout.stop, NULL_STEP)
+        own = whole.cut(sample + layout.start, sample + layout.stop)
+        return Stretch(layout.start, own, record.problems, significance.without_events(nulls))
 
     def data_key(row: int) -> object:
         start_ns, end_ns = spans_ns[row].tolist()
@@ -168,18 +175,22 @@ def _invert_stacks(job: Job, settings: VlfSettings) -> Outcome:
     medium = inputs.make_medium(job, settings, sources)
     layout = medium.synthetics.layout
     samples = max(-layout.start, layout.stop + search_pass.samples_after(layout))
-    halo_s = samples / settings.rate_hz + 2 * settings.search.template_s
+    samples += max(
+        stack_pass.farthest_shift(layout), 2 * settings.search.template_s * layout.rate_hz
+    )
+    halo_s = samples / settings.rate_hz
     records = DayRecords(job, inputs.processing(settings), halo_s)
-    stacks, notes = stack_pass.stack(
-        job.work, settings.stack, tremors, sources["rows"].tolist(), records, layout
+    members, random = sources["rows"].tolist(), partial(job.random, "vlf random times")
+    stacks, nulls, notes = stack_pass.stack(
+        job.work, settings.stack, tremors, members, records, layout, random
     )
     outcome = _invert(
         job,
         settings,
         sources,
         medium,
-        lambda row: Stretch(layout.start, stacks[row]),
-        lambda row: stacks[row],
+        lambda row: Stretch(layout.start, stacks[row], nulls=nulls[row]),
+        lambda row: (stacks[row], nulls[row]),
     )
     outcome.notes += notes
     found = None
@@ -219,11 +230,12 @@ def _search(
     outcome.funnel.append(("templates", len(templates)))
     if not templates:
         return None
-    found, notes = search_pass.find_events(job, settings, templates, records, medium)
+    found, days, notes = search_pass.find_events(job, settings, templates, records, medium)
     earthquakes = job.ranks.on_root(lambda: inputs.known_earthquakes(job.earlier, search))
     if _in_counts(job.subject, outcome):
         found["peak_m_s"] = _USUAL_EVENT_M_S
     found = search_pass.label(found, tremors, earthquakes, search)
+    found = search_pass.judge(found, days, templates, layout, search, outcome)
     search_pass.add_examples(job, found, layout, outcome)
     kept = is_kept(found)
     outcome.notes += notes

@@ -13,8 +13,9 @@ from mpiapp.earth.geometry import LocalFrame, geodesic
 from mpiapp.vlf import inversion
 from mpiapp.vlf.inversion import Fit, Inversion
 from mpiapp.vlf.settings import VlfSettings
+from mpiapp.vlf.significance import chance_of_fit
 from mpiapp.vlf.synthetics import BASIS, Synthetics
-from mpiapp.vlf.weights import sample_weights
+from mpiapp.vlf.weights import MODEL_ERROR, sample_weights
 
 OFFSETS_KM = np.arange(-20.0, 21.0, 5.0)
 """Where the epicentre is moved to, across the network's long axis, to show the trade-off."""
@@ -46,11 +47,13 @@ def invert(
     synthetics: Synthetics,
     settings: VlfSettings,
     random: np.random.Generator,
+    nulls: Floats | None = None,
 ) -> Arrays:
     """Return the solution for records [station, ZNE, sample].
 
     Scalars are columns of the catalog; `channel_*` has a row for each component used, `trial_*`
-    for each depth and duration, and `moved_*` for each of OFFSETS_KM.
+    for each depth and duration, and `moved_*` for each of OFFSETS_KM. `nulls` are the like records
+    at other times, [draw, station, ZNE, every NULL_STEP-th sample of the signal].
     """
     layout, rate_hz = synthetics.layout, settings.rate_hz
     km, azimuth, _ = geodesic(
@@ -76,9 +79,10 @@ def invert(
     def greens(depth_km: float, place: Any = (source.latitude, source.longitude)) -> Floats:
         return synthetics.of_step(place[0], place[1], depth_km, stations)[used]
 
+    steps = np.array([greens(depth_km) for depth_km in source.depths_km])
     fits = [
         problem.fit(synthetics.spread(step, duration_s))
-        for step in map(greens, source.depths_km)
+        for step in steps
         for duration_s in settings.durations_s
     ]
     depths_km, durations_s = (
@@ -91,6 +95,10 @@ def invert(
     tensor = fit.coefficients @ BASIS
     chosen, drawn = inversion.bootstrap(fits, settings.bootstraps, random)
     errors = _errors(tensor, drawn @ BASIS, depths_km[chosen], durations_s[chosen])
+    if not source.is_stack:
+        # A site's gain is common to its three components, so their bootstrap misses most of it.
+        sites = MODEL_ERROR / np.sqrt(np.unique(site).size) / (1.5 * np.log(10))
+        errors["magnitude_error"] = np.hypot(errors["magnitude_error"], sites)
 
     thinness, across = network_shape(stations.iloc[np.unique(site)])
     places = LocalFrame(source.latitude, source.longitude).to_degrees(*np.outer(across, OFFSETS_KM))
@@ -112,6 +120,14 @@ def invert(
     # Delay, depth, duration and the stations' shifts fit noise as the five coefficients do.
     unknowns = 5 + 3 + (np.unique(site).size if max_shift else 0)
     chance = inversion.chance_in_noise(reductions[best], freedom, unknowns)
+    measured = np.nan
+    if nulls is not None:
+        ends_s = sorted({settings.durations_s[0], settings.durations_s[-1]})
+        trials = np.concatenate([synthetics.spread(steps, end_s) for end_s in ends_s])
+        lags = np.arange(-max_delay, max_delay + 1)
+        measured = chance_of_fit(signal, nulls[:, near[site], component], weights, trials, lags)
+    # The F test takes the stations for independent, so it gives the least that the chance can be.
+    chance = np.fmax(chance, measured)
     faults = {
         "no better than a fit to noise": chance > _MOST_CHANCE,
         "variance reduction too low": reductions[best] < settings.min_variance_reduction,
@@ -129,6 +145,8 @@ def invert(
         resolved=not any(doubts.values()),
         warning="; ".join(text for text, holds in (doubts | limits).items() if holds),
         status=first_fault(faults),
+        false_alarm_probability=chance,
+        calibrated=np.isfinite(measured),
         channel_site=stations.index.to_numpy()[site],
         channel_component=component,
         channel_distance_km=km[near][site],

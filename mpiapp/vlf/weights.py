@@ -14,7 +14,8 @@ _FASTEST_KM_S = 8.0
 _SLOWEST_KM_S = 2.5
 _LEAST_SHARE_OF_WINDOW = 0.6
 _DEAD_RATIO = 30.0
-_MODEL_ERROR = 0.3
+MODEL_ERROR = 0.3
+"""The share of a station's amplitude that a flat layered model misses."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def with_model_error(noise: Floats, signal: Floats, distance_km: Floats, ratio: 
     expected = np.nanmedian(peak(clear)[:, None] * spreading) / spreading
     too_strong = clear > ratio * np.maximum(expected, noise)
     too_weak = peak(signal)[:, None] < expected / ratio
-    levels = np.hypot(noise, _MODEL_ERROR * expected)
+    levels = np.hypot(noise, MODEL_ERROR * expected)
     return np.where(np.isnan(signal) | too_strong | too_weak, np.nan, levels)
 
 

@@ -37,6 +37,11 @@ def noise(random, seconds, stations=STATIONS):
     return np.fft.irfft(white * density / np.sqrt(2), seconds) * np.array([1, 2, 2])[:, None]
 
 
+def coherent_noise(random, seconds, stations=STATIONS):
+    """Return that noise with half of the verticals' power in plane waves."""
+    return (noise(random, seconds, stations) + vlf.plane_waves(random, seconds, stations)) / 2**0.5
+
+
 def add(ground, planted, stations=STATIONS):
     for second, waves in zip(planted["second"], vlf.vlf_waves(planted, stations, 1.0), strict=True):
         first = second - round(vlf.LEAD_S)

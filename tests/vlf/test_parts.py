@@ -10,7 +10,8 @@ from mpiapp.base.times import SECOND_NS, from_ns
 from mpiapp.earth import mechanism
 from mpiapp.earth.geometry import distance_km, wrap_longitude
 from mpiapp.vlf import search, stacks, veto
-from mpiapp.vlf.settings import SearchSettings
+from mpiapp.vlf.inputs import trial_depths
+from mpiapp.vlf.settings import SearchSettings, VlfSettings
 from mpiapp.vlf.weights import Layout
 
 seeds = st.integers(0, 10_000)
@@ -126,3 +127,14 @@ def test_during_tremor_needs_one_near_in_time_and_place():
     tremors = at([1000, 5000], latitude=[18.0, 19.0], longitude=-99.0, duration_s=[200, np.nan])
     detections = at([1240, 1260, 5000, 5100], latitude=[18, 18, 18, 19.1], longitude=-99.0)
     assert veto.during_tremor(detections, tremors, 150, 50).tolist() == [True, False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("catalog_km", "surface_km", "first_last_count"),
+    [(12.4, -0.3, (2, 18, 9)), (1, 3, (4, 16, 7)), (41, 0, (25, 55, 7)), (np.nan, 0, (25, 55, 7))],
+)
+def test_trial_depths_reach_the_surface_from_the_upper_crust(
+    catalog_km, surface_km, first_last_count
+):
+    depths_km = trial_depths(VlfSettings(), catalog_km, surface_km)
+    assert (depths_km[0], depths_km[-1], len(depths_km)) == first_last_count

@@ -43,7 +43,7 @@ def case(tmp_path_factory):
         magnitude=MAGNITUDE + np.log10(amplitude) / 1.5,
         amplitude=amplitude,
     )
-    ground = archive.noise(random, SECONDS)
+    ground = archive.coherent_noise(random, SECONDS)
     archive.add(ground, pd.concat([tremors, SINGLES, LOOKALIKE]))
     ground[:3, :, 100_000:140_000] = np.nan
     ground[4, :, 50_000:50_300] = 0
