@@ -20,7 +20,7 @@ def compiling_aside() -> Iterator[None]:
 
     Whoever needs a kernel that it has in hand waits for it. If it fails, they compile their own.
     """
-    cache = getattr(screen_scan.scan_group, "_cache", None)
+    cache = getattr(screen_scan.scan_groups, "_cache", None)
     with ExitStack() as stack:
         with suppress(OSError):
             if (os.cpu_count() or 1) > 1 and cache and cache.is_empty():

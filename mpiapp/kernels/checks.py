@@ -17,7 +17,7 @@ def finite_floats(values: ArrayLike, name: str, dimensions: int) -> Floats:
             f"{name} must be real with {dimensions} dimensions, not {array.dtype} {array.shape}"
         )
     array = np.ascontiguousarray(array, np.float32 if array.dtype == np.float32 else float)
-    if np.ma.is_masked(values) or not np.isfinite(array).all():
+    if np.ma.is_masked(values) or not all(np.isfinite(part).all() for part in array):
         raise ValueError(f"{name} holds NaN, infinite or masked values; fill gaps with zeros")
     return array
 

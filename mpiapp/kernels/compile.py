@@ -28,6 +28,11 @@ def inner(function: F) -> F:
     return cast(F, numba.njit(**_FOR_KERNELS)(function))
 
 
+def step(function: F) -> F:
+    """Compile like `inner` what makes no array, and so needs to count no references."""
+    return cast(F, numba.njit(_nrt=False, **_FOR_KERNELS)(function))
+
+
 def fast_inner(function: F) -> F:
     """Compile like `fast_kernel` what only kernels call."""
     return cast(F, numba.njit(fastmath=_REORDERED, **_FOR_KERNELS)(function))

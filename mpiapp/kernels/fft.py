@@ -14,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiapp.base.arrays import Floats, Ints
-from mpiapp.kernels.compile import inlined, inner, kernel
+from mpiapp.kernels.compile import inlined, inner, step
 from mpiapp.kernels.simd import LANES, Vector, load, splat, spread, store
 
 POINT = 2 * LANES
 """Floats in a point."""
 _POINTS_IN_L1 = 256
+_PIECE = 64
 
 Complex = tuple[Vector, Vector]
 
@@ -74,27 +75,27 @@ def _butterfly(
 
 @inlined
 def _twiddled_butterfly(
-    work: Floats, at: int, step: int, table: Floats, turn: int
+    work: Floats, at: int, apart: int, table: Floats, turn: int
 ) -> tuple[Complex, Complex, Complex, Complex]:
     return _butterfly(
         _get(work, at),
-        _times(_get(work, at + step), table, turn),
-        _times(_get(work, at + 2 * step), table, turn + 2),
-        _times(_get(work, at + 3 * step), table, turn + 4),
+        _times(_get(work, at + apart), table, turn),
+        _times(_get(work, at + 2 * apart), table, turn + 2),
+        _times(_get(work, at + 3 * apart), table, turn + 4),
     )
 
 
 @inlined
 def _pass(work: Floats, first: int, stop: int, quarter: int, table: Floats) -> None:
-    step = quarter * POINT
+    apart = quarter * POINT
     for group in range(first, stop, 4 * quarter):
         for k in range(quarter):
             at = (group + k) * POINT
-            a, b, c, d = _twiddled_butterfly(work, at, step, table, 6 * (quarter + k))
+            a, b, c, d = _twiddled_butterfly(work, at, apart, table, 6 * (quarter + k))
             put(work, at, a)
-            put(work, at + step, b)
-            put(work, at + 2 * step, c)
-            put(work, at + 3 * step, d)
+            put(work, at + apart, b)
+            put(work, at + 2 * apart, c)
+            put(work, at + 3 * apart, d)
 
 
 @inner
@@ -134,14 +135,14 @@ def _add_scaled(sums: Floats, to: int, value: Complex, scales: Floats, at: int) 
 def finish_into(work: Floats, table: Floats, scales: Floats, sums: Floats, delay: int) -> None:
     """Do the last pass, and add its points times `scales` to `sums`, `delay` points later."""
     quarter = work.size // POINT // 4
-    step = quarter * POINT
+    apart = quarter * POINT
     for k in range(quarter):
         at, to = k * POINT, (k + delay) * POINT
-        a, b, c, d = _twiddled_butterfly(work, at, step, table, 6 * (quarter + k))
+        a, b, c, d = _twiddled_butterfly(work, at, apart, table, 6 * (quarter + k))
         _add_scaled(sums, to, a, scales, at)
-        _add_scaled(sums, to + step, b, scales, at + step)
-        _add_scaled(sums, to + 2 * step, c, scales, at + 2 * step)
-        _add_scaled(sums, to + 3 * step, d, scales, at + 3 * step)
+        _add_scaled(sums, to + apart, b, scales, at + apart)
+        _add_scaled(sums, to + 2 * apart, c, scales, at + 2 * apart)
+        _add_scaled(sums, to + 3 * apart, d, scales, at + 3 * apart)
 
 
 @inner
@@ -191,32 +192,36 @@ def _first_butterfly(
     put(work, (place + 3) * POINT, d)
 
 
-@inner
-def _later_passes(work: Floats, table: Floats) -> None:
-    """Do all passes but the first, each piece as soon as its quarters are done and still cached."""
-    for stop in range(64, work.size // POINT + 1, 64):
-        size = 16
-        while stop % size == 0:
-            _pass(work, stop - max(size, 64), stop, size // 4, table)
-            size *= 4
+@step
+def _later_passes(work: Floats, stop: int, table: Floats) -> None:
+    """Do the passes that the piece before `stop` completes, while it is still cached."""
+    size = 16
+    while stop & (size - 1) == 0:
+        _pass(work, stop - max(size, _PIECE), stop, size // 4, table)
+        size *= 4
 
 
-@kernel
-def real_spectrum(samples: Floats, work: Floats, plan: RealPlan, gain: float, out: Floats) -> None:
-    """Fill `out` with `gain` times the conjugate spectrum, from 0 to Nyquist."""
-    half, factor = plan.order.size, splat(0.5 * gain)
-    step = half // 4 * POINT
-    for k in range(half // 4):
-        at = k * POINT
-        a, b = _get(samples, at), _get(samples, at + step)
-        c, d = _get(samples, at + 2 * step), _get(samples, at + 3 * step)
-        _first_butterfly(work, plan.order[k], (a, b, c, d))
-    _later_passes(work, plan.table)
-    for k in range(half + 1):
-        real, imaginary = _get(work, ((half - k) & (half - 1)) * POINT)
-        a = _times((real, splat(0) - imaginary), plan.twists, 4 * k)
-        b = _times(_get(work, (k & (half - 1)) * POINT), plan.twists, 4 * k + 2)
-        put(out, k * POINT, ((a[0] + b[0]) * factor, (a[1] + b[1]) * factor))
+@step
+def fold_samples(samples: Floats, work: Floats, plan: RealPlan) -> None:
+    """Fill `work` with the half-length transform, from which `conjugate_bin` takes the spectrum."""
+    apart = plan.order.size // 4 * POINT
+    for place in range(0, plan.order.size, 4):
+        at = plan.order[np.uint64(place)] * POINT
+        a, b = _get(samples, at), _get(samples, at + apart)
+        c, d = _get(samples, at + 2 * apart), _get(samples, at + 3 * apart)
+        _first_butterfly(work, place, (a, b, c, d))
+        if (place + 4) % _PIECE == 0:
+            _later_passes(work, place + 4, plan.table)
+
+
+@inlined
+def conjugate_bin(work: Floats, plan: RealPlan, k: int) -> Complex:
+    """Return twice the conjugate of bin k, from 0 to Nyquist."""
+    half = plan.order.size
+    real, imaginary = _get(work, ((half - k) & (half - 1)) * POINT)
+    a = _times((real, splat(0) - imaginary), plan.twists, 4 * k)
+    b = _times(_get(work, (k & (half - 1)) * POINT), plan.twists, 4 * k + 2)
+    return a[0] + b[0], a[1] + b[1]
 
 
 @inlined
@@ -224,14 +229,14 @@ def _folded(spectrum: Floats, first: int, stop: int, twists: Floats, k: int, hal
     """Return point k of the half-length transform, which takes the bins k and half - k."""
     real = imaginary = splat(0)
     if first <= k < stop:
-        real, imaginary = _times(_get(spectrum, (k - first) * POINT), twists, 4 * k)
+        real, imaginary = _times(_get(spectrum, k * POINT), twists, 4 * k)
     if first <= half - k < stop:
-        other = _times(_get(spectrum, (half - k - first) * POINT), twists, 4 * (half - k) + 2)
+        other = _times(_get(spectrum, (half - k) * POINT), twists, 4 * (half - k) + 2)
         real, imaginary = real + other[0], imaginary - other[1]
     return real, imaginary
 
 
-@inner
+@step
 def real_signal(spectrum: Floats, first: int, stop: int, work: Floats, plan: RealPlan) -> None:
     """Fill `work` with the unscaled signal that has only the bins `first` to `stop`."""
     half, twists = plan.order.size, plan.twists
@@ -240,5 +245,6 @@ def real_signal(spectrum: Floats, first: int, stop: int, work: Floats, plan: Rea
         b = _folded(spectrum, first, stop, twists, k + half // 4, half)
         c = _folded(spectrum, first, stop, twists, k + half // 2, half)
         d = _folded(spectrum, first, stop, twists, k + half // 4 * 3, half)
-        _first_butterfly(work, plan.order[k], (a, b, c, d))
-    _later_passes(work, plan.table)
+        _first_butterfly(work, plan.order[np.uint64(k)], (a, b, c, d))
+    for done in range(_PIECE, half + 1, _PIECE):
+        _later_passes(work, done, plan.table)

@@ -90,7 +90,8 @@ def match(
     delays = np.c_[delays, np.full(count, 1 - width)] + first[:, None]
     unit = Bank.of(np.pad(windows, ((0, 0), (0, 1), (0, 0))), slots, delays).windows
     bank = Bank(unit, slots, np.where(slots >= 0, delays, 0))
-    live = live_windows(np.ones(samples.shape, bool), width)
+    live = np.ones(samples.shape, bool)
+    live[:, max(0, n - width + 1) :] = False
     # The zeros at a row's ends lower its RMS, by a share that most templates have in common.
     share = np.sqrt(np.maximum(0, stop - first) / max(n, 1))
     lowered = np.floor(64 * share) / 64

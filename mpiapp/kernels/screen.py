@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels import screen_rms
 from mpiapp.kernels.bank import Bank, Search
 from mpiapp.kernels.checks import back_end
@@ -33,8 +33,8 @@ class Scan(NamedTuple):
     rows: Floats
     """(template, sample, fraction, score), also some under the floor."""
     rms: Floats
-    highest_level: Floats
-    """[template]: no peak above this was passed over; infinite if the screen gave up."""
+    failed: Bools
+    """[template]: whether the screen gave up."""
 
 
 def peaks(search: Search, bank: Bank, scale: Floats | None) -> tuple[Floats, Floats, Ints]:
@@ -43,11 +43,8 @@ def peaks(search: Search, bank: Bank, scale: Floats | None) -> tuple[Floats, Flo
     long_enough = samples > 0 if scale is not None else screen_rms.pays(samples)
     if search.floor < LOWEST_FLOOR or not long_enough:
         return np.empty((0, 4)), np.zeros(count), np.arange(count)
-    rows, rms, highest = _scan_bank(search, bank, np.arange(count), scale)
-    if (again := np.flatnonzero(np.isfinite(highest) & (highest > search.floor * rms))).size:
-        more, _, higher = _scan_bank(search, bank, again, rms)
-        rows, highest[again] = np.r_[rows[~np.isin(rows[:, 0], again)], more], higher[again]
-    left = np.flatnonzero(~np.isfinite(highest))
+    rows, rms, failed = _scan_bank(search, bank, scale)
+    left = np.flatnonzero(failed)
     return rows[~np.isin(rows[:, 0], left)], rms, left
 
 
@@ -57,12 +54,12 @@ def _overlaps(bank: Bank) -> Ints:
     return 2 ** np.ceil(np.log2(np.maximum(reach + 2 * CELL, 512))).astype(int)
 
 
-def _scan_bank(search: Search, bank: Bank, chosen: Ints, scale: Floats | None) -> Scan:
+def _scan_bank(search: Search, bank: Bank, scale: Floats | None) -> Scan:
     count, found = len(bank.windows), [np.empty((0, 4))]
     device = back_end("screen", search.device)
-    rms, highest = np.zeros(count) if scale is None else scale.copy(), np.full(count, np.inf)
+    rms, failed = np.zeros(count) if scale is None else scale.copy(), np.ones(count, bool)
     # Templates on the same channels become neighbours, and so share the cache.
-    chosen = chosen[np.lexsort(bank.channels[chosen].T[::-1])]
+    chosen = np.lexsort(bank.channels.T[::-1])
     chosen, overlap = chosen[(bank.channels[chosen] >= 0).any(axis=1)], _overlaps(bank)
     for shared in np.unique(overlap[chosen][overlap[chosen] <= _LONGEST_OVERLAP]).tolist():
         alike, length = chosen[overlap[chosen] == shared], 2048
@@ -71,12 +68,12 @@ def _scan_bank(search: Search, bank: Bank, chosen: Ints, scale: Floats | None) -
         size = device.batch_size(bank, length, search.memory_bytes)
         for batch in np.split(alike, range(size, alike.size, size)):
             known = np.full(batch.size, np.nan) if scale is None else scale[batch]
-            rows, rms[batch], highest[batch] = device.scan(
+            rows, rms[batch], failed[batch] = device.scan(
                 search, bank.take(batch), known, length, length - shared
             )
             rows[:, 0] = batch[rows[:, 0].astype(int)]
             found.append(rows)
-    return Scan(np.concatenate(found), rms, highest)
+    return Scan(np.concatenate(found), rms, failed)
 
 
 def bands(power: Floats, band: tuple[float, float] | None) -> tuple[Ints, Floats]:

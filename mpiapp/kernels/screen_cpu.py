@@ -2,136 +2,182 @@
 
 import numpy as np
 
-from mpiapp.base.arrays import Floats
-from mpiapp.kernels import fft, screen_block, screen_rms, screen_scan
+from mpiapp.base.arrays import Bools, Floats, Ints
+from mpiapp.kernels import fft, screen_block, screen_exact, screen_rms, screen_scan
 from mpiapp.kernels.bank import Bank, Search
 from mpiapp.kernels.blocks import aligned_zeros
 from mpiapp.kernels.fft import POINT
 from mpiapp.kernels.screen import CELL, STRIP, Scan, bands
-from mpiapp.kernels.screen_block import BINS_AT_ONCE, OUT_OF_RANGE, SCRATCH_ROWS, Block
-from mpiapp.kernels.screen_scan import CHECKS, HIGHEST_LEVEL, SCALE, SQUARES, Group, Scratch
+from mpiapp.kernels.screen_block import OUT_OF_RANGE, QUAD, SCRATCH_ROWS, Block
+from mpiapp.kernels.screen_exact import Windows
+from mpiapp.kernels.screen_scan import CHECKS, KEPT, LEVEL, SCALE, SQUARES, Scratch, Spectra
 from mpiapp.kernels.simd import LANES
 from mpiapp.kernels.threads import thread_map, thread_ranges
 
-# Each has two memory maps, of which a process may have 65,530.
-_MOST_GROUPS = 4096
+_NO_PROBES = np.empty(0, np.int64)
 
 
 def batch_size(bank: Bank, length: int, memory_bytes: int) -> int:
     """Return how many templates to scan at once: the groups that would fit at full bandwidth."""
-    group_bytes = 4 * LANES * length * bank.channels.shape[1]
-    return LANES * min(max(1, memory_bytes // group_bytes), _MOST_GROUPS)
+    group_bytes = 2 * LANES * length * bank.channels.shape[1]
+    return LANES * max(1, memory_bytes // group_bytes)
 
 
 def scan(search: Search, bank: Bank, scale: Floats, length: int, hop: int) -> Scan:
     """Prepare each block once, and take every group of templates through it.
 
-    `scale` is NaN where the RMS is to be estimated.
+    `scale` is NaN if the RMS is to be estimated. Peaks are then held from a little under the floor
+    that the record so far gives, and a block in which that proves too high is scanned again.
     """
-    (count, slots, width), samples = bank.windows.shape, search.data.shape[1]
-    used = np.unique(bank.channels[bank.channels >= 0])
-    local = bank._replace(
-        channels=np.where(bank.channels >= 0, used.searchsorted(bank.channels), -1)
-    )
-    members = [slice(first, first + LANES) for first in range(0, count, LANES)]
-    group_ranges, channel_ranges = thread_ranges(len(members)), thread_ranges(used.size)
-    plan = fft.real_plan(length)
-    rooms = aligned_zeros(max(len(group_ranges), len(channel_ranges)), SCRATCH_ROWS, length * LANES)
-    scratch = [_scratch(room[0], hop) for room in rooms]
-    estimating = bool(np.isnan(scale).any())
-    probes = screen_rms.probes(samples, hop) if estimating else np.empty(0, np.int64)
-    found, screened, exact = [np.empty((0, 4))], [], []
-    # So many checks for each sample take as long as the exact scan.
-    allowance = np.full(LANES, 2 / (width / 4 + 40))
+    scanner, samples = _Scanner(search, bank, scale, length, hop), search.data.shape[1]
+    starts, everyone = range(-CELL, samples - CELL, LANES * hop), np.ones(len(scale), bool)
+    if not np.isnan(scale).any():
+        found = [scanner.peaks(start, everyone)[0] for start in starts]
+        return Scan(np.concatenate(found), scale, scanner.failed())
+    probes, sums = screen_rms.probes(samples, hop), np.zeros((6, len(scale)))
+    found, levels = [], []
+    for start in starts:
+        numbers = np.flatnonzero((probes - start - CELL) // (LANES * hop) == 0)
+        rows, screened = scanner.peaks(start, everyone, probes[numbers] - start)
+        found.append(rows)
+        levels.append(scanner.tallies[:, LEVEL].copy())
+        if numbers.size:
+            strides = screen_rms.strides(sums)[:, None]
+            weights = (strides * (numbers % strides == 0)).astype(np.float32)
+            exact = scanner.exact_squares(start, probes[numbers] - start, weights)
+            sums += screen_rms.moments(weights * screened, weights * exact)
+    scored = screen_rms.scored_samples(search, bank)
+    scale = screen_rms.estimate(scored, scanner.tallies[:, SQUARES], sums)
+    scanner.tallies[:, SCALE] = scale
+    for number, start in enumerate(starts):
+        if (again := levels[number] > search.floor * scale).any():
+            rows, _ = scanner.peaks(start, again, samples_so_far=samples)
+            found[number] = np.r_[found[number][~again[found[number][:, 0].astype(int)]], rows]
+    return Scan(np.concatenate(found), scale, scanner.failed() | np.isnan(scale))
 
-    def make_groups(thread: int) -> list[Group]:
-        room = aligned_zeros(slots, length // 2 + BINS_AT_ONCE, POINT)
-        return [
-            _group(search, local.take(rows), scale[rows], plan, rooms[thread], room)
-            for rows in members[slice(*group_ranges[thread])]
-        ]
 
-    def prepare(thread: int) -> None:
-        for c in range(*channel_ranges[thread]):
-            data, live = search.data[used[c]], search.live[used[c]]
-            screen_block.prepare_channel(data, live, start, width, c, block, rooms[thread], plan)
+class _Scanner:
+    """The templates as the kernels take them, one block of the record, and each thread's room."""
 
-    def correlate(thread: int) -> None:
-        room = scratch[thread]
-        for index in range(*group_ranges[thread]):
-            group, rows = groups[index], members[index]
-            if (group.tallies[:, CHECKS] > allowed[0]).all():
-                continue
-            hits = screen_scan.scan_group(
-                block, group, plan, start, search.floor, allowed, here, screened[-1][rows], room
+    def __init__(self, search: Search, bank: Bank, scale: Floats, length: int, hop: int) -> None:
+        count, _, self._width = bank.windows.shape
+        self._search, self._hop, self._plan = search, hop, fft.real_plan(length)
+        self._record = np.ascontiguousarray(search.data), np.ascontiguousarray(search.live)
+        self._rows = np.unique(bank.channels[bank.channels >= 0])
+        self._groups = thread_ranges(-(-count // LANES))
+        self._channels = thread_ranges(self._rows.size)
+        threads = max(len(self._groups), len(self._channels))
+        self._rooms = aligned_zeros(threads, SCRATCH_ROWS, length * LANES)
+        self._scratch = [_scratch(room[0], hop) for room in self._rooms]
+        self._block = Block.empty(self._rows.size, length, hop)
+        self.tallies = np.zeros((count, CHECKS + 1))
+        self.tallies[:, SCALE] = scale
+        self._windows = _windows(bank, self._rows, search.min_channels)
+        self._spectra = self._transform(length)
+
+    def failed(self) -> Bools:
+        """Return the templates for which the screen has given up."""
+        return np.isinf(self.tallies[:, CHECKS])
+
+    def peaks(
+        self, start: int, wanted: Bools, probes: Ints = _NO_PROBES, samples_so_far: int = 0
+    ) -> tuple[Floats, Floats]:
+        """Return rows of some templates' peaks in a block, and their screens' squares at probes."""
+        screened = np.zeros((wanted.size, probes.size), np.float32)
+        found, wanted = [np.empty((0, 4))], wanted & ~self.failed()
+        if not wanted.any():
+            return found[0], screened
+        self._prepare(start)
+        # So many checks for each sample take as long as the exact scan.
+        allowance, samples = 2 / (self._width / 4 + 40), self._search.data.shape[1]
+        allowed = allowance * (0.5 * max(samples_so_far, start + LANES * self._hop) + samples / 4)
+        inputs = self._block, self._windows, self._spectra, self._plan
+        limits = wanted & ~self.failed(), start, self._search.floor, allowed
+
+        def correlate(thread: int) -> None:
+            (group, stop), room = self._groups[thread], self._scratch[thread]
+            while group < stop:
+                hits, group = screen_scan.scan_groups(
+                    *inputs, (group, stop), *limits, self.tallies, probes, screened, room
+                )
+                found.append(room.found[:hits].copy())
+
+        thread_map(correlate, range(len(self._groups)))
+        return np.concatenate(found), screened
+
+    def exact_squares(self, start: int, probes: Ints, weights: Floats) -> Floats:
+        """Return [template, probe] in the block last scanned, where `weights` are not 0."""
+        squares, weights = np.zeros_like(weights), weights * ~self.failed()[:, None]
+
+        def probe(thread: int) -> None:
+            inputs = self._block, self._windows, self._groups[thread], start, probes, weights
+            screen_exact.probe(*inputs, squares, self._scratch[thread].screen)
+
+        thread_map(probe, range(len(self._groups)))
+        return squares
+
+    def _prepare(self, start: int) -> None:
+        quads = int(self._spectra.quads.min()), int(self._spectra.quads.max())
+
+        def prepare(thread: int) -> None:
+            inputs = *self._record, self._rows, self._channels[thread], start, self._width, quads
+            screen_block.prepare(*inputs, self._block, self._rooms[thread], self._plan)
+
+        thread_map(prepare, range(len(self._channels)))
+        if (weak := self._block.states == OUT_OF_RANGE).any():
+            self.tallies[np.append(weak, False)[self._windows.channels].any(axis=1), CHECKS] = (
+                np.inf
             )
-            found.append(room.found[:hits] + np.array([rows.start, 0, 0, 0]))
-            if here.size:
-                screen_scan.probe_group(block, group, start, here, exact[-1][rows], room.screen)
 
-    groups = [g for part in thread_map(make_groups, range(len(group_ranges))) for g in part]
-    bins = range(
-        min(g.first_bin for g in groups), max(g.first_bin + len(g.spectra) for g in groups)
-    )
-    block, failed = Block.empty(used.size, length, hop, bins), np.zeros(count, bool)
-    for start in range(-CELL, samples - CELL, LANES * hop):
-        thread_map(prepare, range(len(channel_ranges)))
-        failed |= np.r_[block.states == OUT_OF_RANGE, False][local.channels].any(axis=1)
-        here = probes[(probes - start - CELL) // (LANES * hop) == 0] - start
-        allowed = allowance * (0.5 * (start + LANES * hop) + 0.25 * samples)
-        screened.append(np.zeros((count, len(here)), np.float32))
-        exact.append(np.zeros((count, len(here)), np.float32))
-        thread_map(correlate, range(len(group_ranges)))
-    tallies = np.concatenate([group.tallies for group in groups])
-    failed |= tallies[:, CHECKS] > allowed[0]
-    if estimating:
-        scored = screen_rms.scored_samples(search, bank)
-        scale = screen_rms.estimate(
-            scored, tallies[:, SQUARES], np.hstack(screened), np.hstack(exact)
+    def _transform(self, length: int) -> Spectra:
+        (count, slots), nyquist = self._windows.channels.shape, length // 2
+        # Pages outside the bands stay empty, and cost nothing.
+        spectra = Spectra(
+            aligned_zeros(self._groups[-1][1], nyquist // QUAD + 1, slots, QUAD * LANES),
+            np.zeros((self._groups[-1][1], 2), np.int64),
+            np.zeros((count, slots, nyquist // STRIP), np.float32),
+            np.zeros((count, 2), np.int64),
         )
-        failed |= np.isnan(scale)
-    return Scan(np.concatenate(found), scale, np.where(failed, np.inf, tallies[:, HIGHEST_LEVEL]))
+
+        def transform(thread: int) -> None:
+            whole = aligned_zeros(*spectra.weights.shape[1:])
+            power = np.zeros((slots, nyquist // STRIP, LANES), np.float32)
+            for group in range(*self._groups[thread]):
+                rows = slice(group * LANES, min((group + 1) * LANES, count))
+                inputs = self._windows, rows.start, self._rooms[thread], self._plan
+                screen_scan.transform_group(*inputs, whole, power)
+                own = power.transpose(2, 0, 1)[: rows.stop - rows.start]
+                spectra.power[rows] = own / np.float32(STRIP * self._width)
+                total = power.sum(axis=0, dtype=float).T[: len(own)]
+                strips, self.tallies[rows, KEPT] = bands(total, self._search.band)
+                first, stop = strips.min() * STRIP // QUAD, strips.max() * STRIP // QUAD
+                stop += stop == nyquist // QUAD
+                spectra.strips[rows], spectra.quads[group] = strips, (first, stop)
+                spectra.weights[group, first:stop] = whole[first:stop]
+
+        thread_map(transform, range(len(self._groups)))
+        return spectra
 
 
 def _scratch(screen: Floats, hop: int) -> Scratch:
     return Scratch(
-        aligned_zeros(LANES, screen.size + BINS_AT_ONCE * POINT + LANES),
+        aligned_zeros(LANES, screen.size + (QUAD + 1) * POINT),
         screen,
-        aligned_zeros(3, hop // CELL, LANES),
+        aligned_zeros(screen_scan.CELL_ROWS, hop // CELL, LANES),
         # Peaks are at least two samples apart. Pages that stay empty cost nothing.
-        aligned_zeros(LANES * LANES * (hop // 2 + 1), 8).view(np.float64),
+        aligned_zeros(2 * LANES * LANES * (hop // 2 + 1), 8).view(np.float64),
     )
 
 
-def _group(
-    search: Search, bank: Bank, scale: Floats, plan: fft.RealPlan, scratch: Floats, room: Floats
-) -> Group:
-    """Return up to LANES templates as a group. Their whole spectra pass through `room`."""
-    (count, slots, width), nyquist = bank.windows.shape, plan.order.size
-    used, earliest = bank.channels >= 0, bank.earliest()
-    moveouts = np.where(used, bank.moveouts - earliest[:, None], 0)
-    windows = aligned_zeros(count, slots, -(-width // LANES) * LANES)
-    np.multiply(bank.windows, used[..., None], out=windows[..., :width])
-    power = np.zeros((slots, nyquist // STRIP, LANES), np.float32)
-    for slot in np.flatnonzero(used.any(axis=0)).tolist():
-        screen_scan.lay_out(windows, moveouts, slot, width, scratch[0])
-        screen_block.transform(scratch, plan, 1.0, room[slot], power[slot])
-    strips, kept = bands(power.sum(axis=0, dtype=float).T[:count], search.band)
-    first, stop = strips[:, 0].min() * STRIP, strips[:, 1].max() * STRIP
-    cropped = aligned_zeros(stop + BINS_AT_ONCE * (stop == nyquist) - first, slots, POINT)
-    cropped[:] = room[:, first : first + len(cropped)].transpose(1, 0, 2)
-    tallies = np.zeros((count, 5))
-    tallies[:, SCALE] = scale
-    return Group(
-        windows,
-        bank.channels,
-        moveouts,
+def _windows(bank: Bank, rows: Ints, min_channels: int) -> Windows:
+    """Return a bank whose channels count among `rows`."""
+    (count, slots, width), used, earliest = bank.windows.shape, bank.channels >= 0, bank.earliest()
+    samples = aligned_zeros(count, slots, -(-width // LANES) * LANES)
+    np.multiply(bank.windows, used[..., None], out=samples[..., :width])
+    return Windows(
+        samples,
+        np.where(used, rows.searchsorted(bank.channels), -1),
+        np.where(used, bank.moveouts - earliest[:, None], 0),
         earliest,
-        bank.needed(search.min_channels),
-        cropped,
-        int(first),
-        np.ascontiguousarray(power.transpose(2, 0, 1)[:count] / np.float32(STRIP * width)),
-        strips,
-        kept,
-        tallies,
+        bank.needed(min_channels),
     )

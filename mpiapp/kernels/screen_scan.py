@@ -1,59 +1,54 @@
-"""The screen's compiled steps for a group of templates in one block: sum, margin, exact check."""
+"""The screen's compiled steps for the templates in one block: sum, margin, exact check."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mpiapp.base.arrays import Floats, Ints
-from mpiapp.kernels import fft
-from mpiapp.kernels.compile import inlined, inner, kernel
+from mpiapp.base.arrays import Bools, Floats, Ints
+from mpiapp.kernels import fft, screen_block, screen_exact
+from mpiapp.kernels.compile import inlined, kernel, step
 from mpiapp.kernels.fft import POINT, Complex, RealPlan
 from mpiapp.kernels.screen import CELL, SIGMAS, STRIP
-from mpiapp.kernels.screen_block import BINS_AT_ONCE, UNBROKEN, Block
+from mpiapp.kernels.screen_block import PAIRING_MISFIT, QUAD, UNBROKEN, Block
+from mpiapp.kernels.screen_exact import Windows
 from mpiapp.kernels.screen_rms import PROBE_SAMPLES
 from mpiapp.kernels.simd import (
     LANES,
-    Vector,
     first_lane,
     lanes_above,
     load,
     maximum,
+    prefetch,
     root,
+    second_of,
     splat,
     spread,
     store,
     total,
 )
 
-SCALE, SQUARES, SAMPLES, HIGHEST_LEVEL, CHECKS = range(5)
-"""The columns of a group's tallies. SCALE is NaN while unknown; SQUARES are the screen's."""
+SCALE, KEPT, SQUARES, SAMPLES, LEVEL, CHECKS = range(6)
+"""The columns of the tallies. SCALE is NaN while unknown. KEPT is the share of the template's
+energy that lies in its band. SQUARES are the screen's. LEVEL is the last block's threshold."""
+CELL_ROWS = 4
+_MISFIT, _FEWEST, _SCORED, _HIGHEST = range(CELL_ROWS)
 # Without a scale, peaks are held from this share of the floor that the screen's RMS so far gives.
 _HELD_FROM = 0.92
 _NEVER = 1e30
+_FLOATS_IN_A_LINE = 16
 
 
-class Group(NamedTuple):
-    """Up to LANES templates that go through a block together. Channels are rows of the block."""
+class Spectra(NamedTuple):
+    """Templates in frequency. LANES of them make a group, which goes through a block together."""
 
-    windows: Floats
-    """[member, slot, sample], padded with zeros to whole vectors."""
-    channels: Ints
-    moveouts: Ints
-    """[member, slot], from the member's earliest window."""
-    earliest: Ints
-    """[member]: that window's moveout."""
-    needed: Ints
-    """[member]: the fewest live windows that give a score."""
-    spectra: Floats
-    """[bin, slot, point] from `first_bin` on, moveouts included. A lane is a member."""
-    first_bin: int
+    weights: Floats
+    """[group, quad, slot, bin x lane], moveouts included. A lane is a template."""
+    quads: Ints
+    """[group, 2]: the first quad that is filled, and the one after the last."""
     power: Floats
-    """[member, slot, strip]: the variance of the slot's correlation with data in this strip."""
+    """[template, slot, strip]: the variance of the slot's correlation with data in this strip."""
     strips: Ints
-    """[member, 2]: the first strip of the band, and the one after its last."""
-    kept: Floats
-    """[member]: the share of its energy that lies in the band."""
-    tallies: Floats
+    """[template, 2]: the first strip of the band, and the one after its last."""
 
 
 class Scratch(NamedTuple):
@@ -63,53 +58,68 @@ class Scratch(NamedTuple):
     screen: Floats
     cells: Floats
     found: Floats
-    """Rows of (member, sample, fraction, score)."""
+    """Rows of (template, sample, fraction, score): twice as many as a group can have."""
 
 
 @kernel
-def lay_out(windows: Floats, moveouts: Ints, slot: int, width: int, lanes: Floats) -> None:
-    """Fill `lanes` [sample, member] with the members' windows of one slot, at their moveouts."""
-    for at in range(0, lanes.size, LANES):
-        store(lanes, at, splat(0))
-    for member in range(len(windows)):
-        for j in range(width):
-            lanes[(moveouts[member, slot] + j) * LANES + member] = windows[member, slot, j]
+def transform_group(
+    windows: Windows, first: int, scratch: Floats, plan: RealPlan, spectra: Floats, power: Floats
+) -> None:
+    """Fill one group's weights and its `power` [slot, strip, lane], from template `first` on."""
+    lanes, (count, slots, width) = scratch[0], windows.samples.shape
+    for slot in range(slots):
+        for at in range(0, lanes.size, LANES):
+            store(lanes, at, splat(0))
+        for member in range(min(LANES, count - first)):
+            at = windows.moveouts[first + member, slot] * LANES + member
+            for j in range(width):
+                lanes[np.uint64(at + j * LANES)] = windows.samples[first + member, slot, j]
+        stop = len(spectra)
+        screen_block.transform(scratch, plan, 1.0, np.int64(0), stop, slot, spectra, power[slot])
 
 
 @inlined
-def _add_product(sums: Complex, data: Floats, at: int, spectra: Floats, weight: int) -> Complex:
-    x, y = load(data, at), load(data, at + LANES)
-    real, imaginary = spread(spectra, weight), spread(spectra, weight + LANES)
+def _add_product(sums: Complex, data: Floats, at: int, weights: Floats, weight: int) -> Complex:
+    x, real = load(data, at), spread(weights, weight)
+    y, imaginary = second_of(x), second_of(real)
     return (sums[0] + x * real) + y * imaginary, (sums[1] + x * imaginary) - y * real
 
 
-@inner
+@step
 def _sum_channels(
-    data: Floats, spectra: Floats, channels: Ints, skipped: int, sums: Floats
+    data: Floats, weights: Floats, channels: Ints, quads: Ints, strips: Ints, sums: Floats
 ) -> None:
     """Fill `sums` [member, bin x point] with the spectrum of each member's screen."""
-    down, along = data.shape[1] * POINT, spectra.shape[1] * POINT
-    for k in range(0, len(spectra), BINS_AT_ONCE):
+    size, slots = QUAD * LANES, channels.shape[1]
+    for quad in range(quads[0], quads[1]):
+        strip = min(quad, len(data) - 2) // (STRIP // QUAD)
         for member in range(len(channels)):
+            if not strips[member, 0] <= strip < strips[member, 1]:
+                continue
             a = b = c = d = (splat(0), splat(0))
-            for slot in range(channels.shape[1]):
+            # Each member fetches a share of the next quad.
+            share = member * _FLOATS_IN_A_LINE % size
+            for slot in range(slots):
                 if channels[member, slot] >= 0:
-                    at = (skipped + k) * down + channels[member, slot] * POINT
-                    weight = k * along + slot * POINT + member
-                    a = _add_product(a, data, at, spectra, weight)
-                    b = _add_product(b, data, at + down, spectra, weight + along)
-                    c = _add_product(c, data, at + 2 * down, spectra, weight + 2 * along)
-                    d = _add_product(d, data, at + 3 * down, spectra, weight + 3 * along)
-            to = member * sums.shape[1] + k * POINT
+                    at = (quad * data.shape[1] + channels[member, slot]) * size
+                    weight = (quad * slots + slot) * size
+                    prefetch(data, at + data.shape[1] * size + share)
+                    prefetch(weights, weight + slots * size + share)
+                    weight += member
+                    a = _add_product(a, data, at, weights, weight)
+                    b = _add_product(b, data, at + LANES, weights, weight + LANES)
+                    c = _add_product(c, data, at + 2 * LANES, weights, weight + 2 * LANES)
+                    d = _add_product(d, data, at + 3 * LANES, weights, weight + 3 * LANES)
+            to = member * sums.shape[1] + quad * QUAD * POINT
             fft.put(sums, to, a)
             fft.put(sums, to + POINT, b)
             fft.put(sums, to + 2 * POINT, c)
             fft.put(sums, to + 3 * POINT, d)
 
 
-@inner
+@step
 def _gather_cells(block: Block, channels: Ints, moveouts: Ints, needed: int, cells: Floats) -> None:
-    """Fill `cells` [3, cell, lane] for one template.
+    """Fill three rows of `cells` [row, cell, lane] for one template.
 
     They get the sum of its windows' squared misfits, the fewest live windows that a score there
     may have, and 1 where there may be a score at all.
@@ -129,229 +139,171 @@ def _gather_cells(block: Block, channels: Ints, moveouts: Ints, needed: int, cel
                 for at in range(0, size, LANES):
                     to = kind * size + at
                     store(cells, to, load(cells, to) + load(source, first + at))
-    for at in range(size, 2 * size, LANES):
+    for at in range(_FEWEST * size, _SCORED * size, LANES):
         store(cells, at, maximum(splat(slots) - load(cells, at), splat(needed)))
         short = maximum(splat(needed - unbroken) - load(cells, at + size), splat(0))
         store(cells, at + size, maximum(splat(1) - short, splat(0)))
 
 
-@inlined
-def _scores(
-    lines: Floats, inverse_norms: Floats, group: Group, member: int, at: int
-) -> tuple[float, float, float, float]:
-    """Return the exact scores at four samples of the block in a row."""
-    windows = group.windows
-    slots, width = windows.shape[1], windows.shape[2]
-    zero = splat(0)
-    a = b = c = d = zero
-    live_a = live_b = live_c = live_d = 0
-    for slot in range(slots):
-        channel = group.channels[member, slot]
-        if channel < 0:
-            continue
-        sample = at + group.moveouts[member, slot]
-        i, window = channel * lines.shape[1] + sample, (member * slots + slot) * width
-        p = q = r = s = zero
-        for j in range(0, width, LANES):
-            weights = load(windows, window + j)
-            p = p + weights * load(lines, i + j)
-            q = q + weights * load(lines, i + j + 1)
-            r = r + weights * load(lines, i + j + 2)
-            s = s + weights * load(lines, i + j + 3)
-        a = a + p * maximum(spread(inverse_norms, i), zero)
-        b = b + q * maximum(spread(inverse_norms, i + 1), zero)
-        c = c + r * maximum(spread(inverse_norms, i + 2), zero)
-        d = d + s * maximum(spread(inverse_norms, i + 3), zero)
-        live_a += inverse_norms[channel, np.uint64(sample)] >= 0
-        live_b += inverse_norms[channel, np.uint64(sample + 1)] >= 0
-        live_c += inverse_norms[channel, np.uint64(sample + 2)] >= 0
-        live_d += inverse_norms[channel, np.uint64(sample + 3)] >= 0
-    needed = group.needed[member]
-    return (
-        total(a) / np.sqrt(live_a) if live_a >= needed else 0.0,
-        total(b) / np.sqrt(live_b) if live_b >= needed else 0.0,
-        total(c) / np.sqrt(live_c) if live_c >= needed else 0.0,
-        total(d) / np.sqrt(live_d) if live_d >= needed else 0.0,
-    )
-
-
-@inner
-def _tally_squares(screen: Floats, cells: Floats, tally: Floats) -> None:
-    """Add up the squares of the screen's score, which follow those of the exact one."""
+@step
+def _summarize(screen: Floats, cells: Floats, tally: Floats) -> None:
+    """Note each cell's highest screen, and add up the squares, which follow the exact score's."""
     size = cells.shape[1] * LANES
+    all_squares = samples = splat(0)
     for at in range(0, size, LANES):
-        squares = splat(0)
-        for row in range(CELL):
-            value = load(screen, (at + LANES) * CELL + row * LANES)
-            squares = squares + value * value
-        scored = load(cells, 2 * size + at)
-        tally[SQUARES] += total(squares * scored / load(cells, size + at))
-        tally[SAMPLES] += CELL * total(scored)
+        squares, highest = splat(0), splat(-_NEVER)
+        for row in range(0, CELL, 2):
+            first = (at + LANES) * CELL + row * LANES
+            a, b = load(screen, first), load(screen, first + LANES)
+            squares, highest = squares + (a * a + b * b), maximum(highest, maximum(a, b))
+        store(cells, _HIGHEST * size + at, highest)
+        scored = load(cells, _SCORED * size + at)
+        all_squares = all_squares + squares * scored / load(cells, _FEWEST * size + at)
+        samples = samples + scored
+    tally[SQUARES] += total(all_squares)
+    tally[SAMPLES] += CELL * total(samples)
 
 
-@inner
+@step
 def _place_cuts(
-    power: Floats, group: Group, member: int, scale: float, level: float, cells: Floats
+    shares: Floats,
+    power: Floats,
+    channels: Ints,
+    strips: Ints,
+    scale: float,
+    tally: Floats,
+    cells: Floats,
 ) -> None:
-    """Replace the misfits in `cells` by the screen's lowest value at a score of `level`.
+    """Replace the misfits in `cells` by the screen's lowest value at a score of the level.
 
-    A misfit e can take `level` x e from a match, and adds noise of e times the score's RMS. These
+    A misfit e can take level x e from a match, and adds noise of e times the score's RMS. These
     lie at right angles. What the band leaves out adds noise too.
     """
     inside = outside = splat(0)
-    low, high, slots = group.strips[member, 0], group.strips[member, 1], 0
-    for slot in range(group.channels.shape[1]):
-        channel = group.channels[member, slot]
-        slots, own = slots + (channel >= 0), (member * group.power.shape[1] + slot) * power.shape[1]
-        for strip in range(power.shape[1] if channel >= 0 else 0):
-            share = load(power, (channel * power.shape[1] + strip) * LANES)
-            variance = share * spread(group.power, own + strip)
-            if low <= strip < high:
-                inside = inside + variance
-            else:
-                outside = outside + variance
-    noise = maximum((inside + outside) / splat(slots), splat(scale * scale))
+    low, high, slots, count = strips[0], strips[1], 0, shares.shape[1]
+    for slot in range(channels.size):
+        if channels[slot] < 0:
+            continue
+        slots, own, first = slots + 1, slot * count, channels[slot] * count
+        # Three short sums, which the processor overlaps.
+        below = within = above = splat(0)
+        for strip in range(low):
+            below = below + load(shares, (first + strip) * LANES) * spread(power, own + strip)
+        for strip in range(low, high):
+            within = within + load(shares, (first + strip) * LANES) * spread(power, own + strip)
+        for strip in range(high, count):
+            above = above + load(shares, (first + strip) * LANES) * spread(power, own + strip)
+        inside, outside = inside + within, outside + (below + above)
+    noise, level = maximum((inside + outside) / splat(slots), splat(scale * scale)), tally[LEVEL]
     per_misfit = splat(level * level) + splat(SIGMAS**2) * noise
-    outside = splat(SIGMAS**2) * outside
-    size, in_band = cells.shape[1] * LANES, splat(level * group.kept[member])
+    outside = splat(SIGMAS**2) * outside + per_misfit * splat(slots * PAIRING_MISFIT)
+    size, in_band = cells.shape[1] * LANES, splat(level * tally[KEPT])
     for at in range(0, size, LANES):
         margin = root(per_misfit * load(cells, at) + outside)
-        barred = (splat(1) - load(cells, 2 * size + at)) * splat(_NEVER)
-        store(cells, at, in_band * root(load(cells, size + at)) - margin + barred)
+        barred = (splat(1) - load(cells, _SCORED * size + at)) * splat(_NEVER)
+        store(cells, at, in_band * root(load(cells, _FEWEST * size + at)) - margin + barred)
 
 
-@inner
+@step
 def _check_candidates(
     block: Block,
-    group: Group,
-    member: int,
+    windows: Windows,
+    template: int,
     start: int,
-    level: float,
     allowed: float,
+    tally: Floats,
     scratch: Scratch,
     count: int,
 ) -> int:
     """Compute the exact score wherever the screen passes its cut; add the peaks to `found`."""
-    screen, cuts, found = scratch.screen, scratch.cells, scratch.found
-    hop, origin = cuts.shape[1] * CELL, start - group.earliest[member]
-    checks, settled = 0, 0
-    for row in range(CELL, hop + CELL):
-        cut = load(cuts, (row // CELL - 1) * LANES)
-        # One check settles two rows.
-        settled = lanes = lanes_above(load(screen, row * LANES), cut) & ~settled
-        while lanes:
-            at = first_lane(lanes) * hop + row
-            lanes, checks = lanes & (lanes - 1), checks + 1
-            scores = _scores(block.lines, block.inverse_norms, group, member, at - 1)
-            for i in range(2 if row + 1 < hop + CELL else 1):
-                sample = origin + at + i
-                before, top, after = scores[i] if sample > 0 else 0.0, scores[i + 1], scores[i + 2]
-                if top > level and top > before and top >= after and sample >= 0:
-                    rise, fall = top - before, top - after
-                    found[count, 0], found[count, 1] = member, sample
-                    found[count, 2], found[count, 3] = 0.5 * (rise - fall) / (rise + fall), top
-                    count += 1
-        if checks > allowed:
-            checks = 1 << 60
+    screen, cells, found, level = scratch.screen, scratch.cells, scratch.found, tally[LEVEL]
+    hop, origin = cells.shape[1] * CELL, start - windows.earliest[template]
+    settled = 0
+    for cell in range(cells.shape[1]):
+        cut = load(cells, cell * LANES)
+        if not lanes_above(load(cells, (_HIGHEST * cells.shape[1] + cell) * LANES), cut):
+            settled = 0
+            continue
+        for row in range((cell + 1) * CELL, (cell + 2) * CELL):
+            # One check settles two rows.
+            settled = lanes = lanes_above(load(screen, row * LANES), cut) & ~settled
+            while lanes:
+                at, lanes = first_lane(lanes) * hop + row, lanes & (lanes - 1)
+                four = screen_exact.scores(
+                    block.lines, block.inverse_norms, windows, template, at - 1
+                )
+                tally[CHECKS] += 1
+                for i in range(2 if row + 1 < hop + CELL else 1):
+                    sample = origin + at + i
+                    before, top, after = four[i] if sample > 0 else 0.0, four[i + 1], four[i + 2]
+                    if top > level and top > before and top >= after and sample >= 0:
+                        rise, fall = top - before, top - after
+                        found[count, 0], found[count, 1] = template, sample
+                        found[count, 2], found[count, 3] = 0.5 * (rise - fall) / (rise + fall), top
+                        count += 1
+        if tally[CHECKS] > allowed:
+            tally[CHECKS] = np.inf
             break
-    group.tallies[member, CHECKS] += checks
     return count
 
 
+@step
+def _probe_screen(screen: Floats, cells: Floats, probes: Ints, squares: Floats) -> None:
+    hop = cells.shape[1] * CELL
+    for probe in range(len(probes)):
+        lane, first = divmod(probes[probe] - CELL, hop)
+        for row in range(first, first + PROBE_SAMPLES * LANES, LANES):
+            weight = cells[_SCORED, row // CELL, lane] / cells[_FEWEST, row // CELL, lane]
+            squares[probe] += weight * screen[(row + CELL) * LANES + lane] ** 2
+
+
 @kernel
-def scan_group(
+def scan_groups(
     block: Block,
-    group: Group,
+    windows: Windows,
+    spectra: Spectra,
     plan: RealPlan,
+    groups: tuple[int, int],
+    wanted: Bools,
     start: int,
     floor: float,
-    allowances: Floats,
+    allowed: float,
+    tallies: Floats,
     probes: Ints,
     probed: Floats,
     scratch: Scratch,
-) -> int:
-    """Fill `scratch.found` with a group's peaks in one block, and return their number.
+) -> tuple[int, int]:
+    """Fill `scratch.found` with peaks in one block; return their number and the next group to do.
 
-    A member stops for good when its checks pass its allowance. `probes` start at samples of
-    the block, and `probed` [member, probe] gets the screen's squared scores there, summed.
+    A template whose checks pass `allowed` gets infinitely many. `probes` start at samples of the
+    block, and `probed` [template, probe] gets the screen's squared scores there, summed.
     """
-    members, count, first = len(group.windows), np.int64(0), group.first_bin
-    screen, cells, hop = scratch.screen, scratch.cells, scratch.cells.shape[1] * CELL
-    skipped = first - block.first_bin
-    _sum_channels(block.spectra, group.spectra, group.channels, skipped, scratch.sums)
-    for member in range(members):
-        tally = group.tallies[member]
-        if tally[CHECKS] > allowances[member]:
-            continue
-        low, high = group.strips[member, 0] * STRIP, group.strips[member, 1] * STRIP
-        spectrum = scratch.sums[member, (low - first) * POINT :]
-        fft.real_signal(spectrum, low, high + (high == plan.order.size), screen, plan)
-        _gather_cells(
-            block, group.channels[member], group.moveouts[member], group.needed[member], cells
-        )
-        scale = tally[SCALE]
-        if np.isnan(scale):
-            _tally_squares(screen, cells, tally)
-            scale = _HELD_FROM * np.sqrt(tally[SQUARES] / max(tally[SAMPLES], 1.0))
-            for probe in range(len(probes)):
-                for at in range(probes[probe], probes[probe] + PROBE_SAMPLES * LANES, LANES):
-                    lane, row = (at - CELL) // hop, (at - CELL) % hop
-                    weight = cells[2, row // CELL, lane] / cells[1, row // CELL, lane]
-                    probed[member, probe] += weight * screen[(row + CELL) * LANES + lane] ** 2
-        level = floor * scale
-        tally[HIGHEST_LEVEL] = max(tally[HIGHEST_LEVEL], level)
-        _place_cuts(block.power, group, member, scale, level, cells)
-        allowed = allowances[member] - tally[CHECKS]
-        count = _check_candidates(block, group, member, start, level, allowed, scratch, count)
-    return count
-
-
-@inlined
-def _add_term(sums: Floats, k: int, products: Vector, inverse_norms: Floats, at: int) -> None:
-    term = products * maximum(spread(inverse_norms, at + k * LANES), splat(0))
-    store(sums, k * LANES, load(sums, k * LANES) + term)
-
-
-@kernel
-def probe_group(
-    block: Block, group: Group, start: int, probes: Ints, probed: Floats, sums: Floats
-) -> None:
-    """Fill `probed` [member, probe] with the sum of the exact squared scores of each probe."""
-    lines, norms, windows = block.lines, block.inverse_norms, group.windows
-    slots, width = windows.shape[1], windows.shape[2]
-    counts = PROBE_SAMPLES * LANES
-    for probe in range(probes.size):
-        for member in range(len(windows)):
-            for at in range(0, counts + LANES * 2, LANES):
-                store(sums, at, splat(0))
-            unbroken = 0
-            for slot in range(slots):
-                channel = group.channels[member, slot]
-                if channel < 0:
-                    continue
-                sample = probes[probe] + group.moveouts[member, slot]
-                at, window = channel * lines.shape[1] + sample, (member * slots + slot) * width
-                a = b = c = d = e = f = g = h = splat(0)
-                p, q, r = load(lines, at), load(lines, at + LANES), load(lines, at + 2 * LANES)
-                s, t = load(lines, at + 3 * LANES), load(lines, at + 4 * LANES)
-                u, v = load(lines, at + 5 * LANES), load(lines, at + 6 * LANES)
-                for j in range(0, width, LANES):
-                    x, w = load(windows, window + j), load(lines, at + j + 7 * LANES)
-                    a, b, c, d = a + x * p, b + x * q, c + x * r, d + x * s
-                    e, f, g, h = e + x * t, f + x * u, g + x * v, h + x * w
-                    p, q, r, s, t, u, v = q, r, s, t, u, v, w
-                _add_term(sums, 0, a, norms, at)
-                _add_term(sums, 1, b, norms, at)
-                _add_term(sums, 2, c, norms, at)
-                _add_term(sums, 3, d, norms, at)
-                _add_term(sums, 4, e, norms, at)
-                _add_term(sums, 5, f, norms, at)
-                _add_term(sums, 6, g, norms, at)
-                _add_term(sums, 7, h, norms, at)
-                unbroken += block.states[channel] == UNBROKEN
-                for k in range(0 if block.states[channel] == UNBROKEN else PROBE_SAMPLES):
-                    sums[counts + k] += norms[channel, sample + k * LANES] >= 0
-            for k in range(PROBE_SAMPLES):
-                live, sample = unbroken + sums[counts + k], start + probes[probe] + k * LANES
-                if live >= group.needed[member] and sample >= group.earliest[member]:
-                    probed[member, probe] += total(load(sums, k * LANES)) ** 2 / live
+    screen, cells, count = scratch.screen, scratch.cells, np.int64(0)
+    for group in range(*groups):
+        if 2 * count > len(scratch.found):
+            return count, group
+        first, summed = group * LANES, False
+        for template in range(first, min(first + LANES, wanted.size)):
+            if not wanted[template]:
+                continue
+            if not summed:
+                members, summed = slice(first, first + LANES), True
+                factors = block.spectra, spectra.weights[group], windows.channels[members]
+                _sum_channels(*factors, spectra.quads[group], spectra.strips[members], scratch.sums)
+            tally, strips = tallies[template], spectra.strips[template]
+            channels, needed = windows.channels[template], windows.needed[template]
+            low, high = strips[0] * STRIP, strips[1] * STRIP
+            high += high == plan.order.size
+            fft.real_signal(scratch.sums[template - first], low, high, screen, plan)
+            _gather_cells(block, channels, windows.moveouts[template], needed, cells)
+            _summarize(screen, cells, tally)
+            scale = tally[SCALE]
+            if np.isnan(scale):
+                scale = _HELD_FROM * np.sqrt(tally[SQUARES] / max(tally[SAMPLES], 1.0))
+                _probe_screen(screen, cells, probes, probed[template])
+            tally[LEVEL] = floor * scale
+            _place_cuts(block.power, spectra.power[template], channels, strips, scale, tally, cells)
+            count = _check_candidates(
+                block, windows, template, start, allowed, tally, scratch, count
+            )
+    return count, groups[1]

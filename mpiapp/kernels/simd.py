@@ -23,6 +23,7 @@ def _lanes() -> int:
 
 LANES = _lanes()
 _IR_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_IR_WORDS = ir.VectorType(ir.IntType(32), LANES)
 
 
 class _VectorType(types.Type):
@@ -47,6 +48,10 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 def _is_floats(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+def _words(value: int) -> Any:
+    return _IR_WORDS([value] * LANES)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
@@ -103,6 +108,20 @@ def spread(_typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_typing: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line at a flat `index`, which may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, word = _address(context, builder, signature, arguments), ir.IntType(32)
+        address = builder.bitcast(address, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])
+
+    return (types.void(array, types.intp), emit) if _is_floats(array) else None
+
+
+@intrinsic
 def lane(_typing: Any, vector: Any, index: Any) -> Any:
     """Return one lane."""
 
@@ -120,6 +139,42 @@ def maximum(_typing: Any, first: Any, second: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
     return _VECTOR(_VECTOR, _VECTOR), emit
+
+
+@intrinsic
+def where_positive(_typing: Any, tested: Any, kept: Any) -> Any:
+    """Return `kept` in the lanes where `tested` is above 0, and 0 in the others."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        zero = _IR_VECTOR([0.0] * LANES)
+        return builder.select(builder.fcmp_ordered(">", arguments[0], zero), arguments[1], zero)
+
+    return _VECTOR(_VECTOR, _VECTOR), emit
+
+
+@intrinsic
+def paired(_typing: Any, first: Any, second: Any) -> Any:
+    """Return `first` to within 1%, with the leading half of `second` in place of its last bits."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        # Adding 0 drops a zero's sign, which would leave a subnormal number: slow on some CPUs.
+        values = arguments[0], builder.fadd(arguments[1], _IR_VECTOR([0.0] * LANES))
+        high, low = (builder.bitcast(value, _IR_WORDS) for value in values)
+        low = builder.lshr(builder.add(low, _words(0x8000)), _words(16))
+        return builder.bitcast(builder.or_(builder.and_(high, _words(-0x10000)), low), _IR_VECTOR)
+
+    return _VECTOR(_VECTOR, _VECTOR), emit
+
+
+@intrinsic
+def second_of(_typing: Any, pair: Any) -> Any:
+    """Return the second vector that `paired` took, to within 0.4%."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        words = builder.bitcast(arguments[0], _IR_WORDS)
+        return builder.bitcast(builder.shl(words, _words(16)), _IR_VECTOR)
+
+    return _VECTOR(_VECTOR), emit
 
 
 @intrinsic

@@ -18,11 +18,18 @@ from mpiapp.kernels.simd import LANES
 codegen.get_host_cpu_features = real
 """
 TRANSFORM = """
+import numba
 from mpiapp.kernels import fft
+
+@numba.njit
+def spectrum(samples, work, plan, out):
+    fft.fold_samples(samples, work, plan)
+    for k in range(len(out)):
+        fft.put(out, k * fft.POINT, fft.conjugate_bin(work, plan, k))
 
 samples = np.random.default_rng(0).standard_normal((2048, 4), np.float32)
 found = np.empty((1025, 2, LANES), np.float32)
-fft.real_spectrum(samples, samples.copy(), fft.real_plan(2048), 1.0, found)
+spectrum(samples / 2, samples.copy(), fft.real_plan(2048), found)
 assert np.allclose(found[:, 0] - 1j * found[:, 1], np.fft.rfft(samples, axis=0), atol=1e-3)
 """
 ALL_KERNELS = """

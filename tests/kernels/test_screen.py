@@ -121,6 +121,16 @@ def test_a_template_gives_the_same_bits_in_any_company(scale):
         assert scan(rows).items() <= together.items()
 
 
+def test_more_peaks_in_a_block_than_a_thread_has_room_for(scanned_exactly):
+    rng, copies = np.random.default_rng(0), 3000
+    data = np.tile(rng.standard_normal(150), (1, 80)).astype(np.float32)
+    windows, ones = np.tile(data[:, :80], (copies, 1, 1)), np.ones((copies, 1), int)
+    bank, live = Bank.of(windows, ones - 1, ones - 1), live_windows(data != 0, 80)
+    found = find_peaks(data, live, bank, 5, exact=False, scale=0.15 * ones[:, 0])
+    np.testing.assert_array_equal(found.sample, np.tile(np.arange(0, 12_000, 150), copies))
+    assert not scanned_exactly
+
+
 def test_the_audit_counts_what_a_screen_loses(monkeypatch):
     data, live, bank = unkind(9)
     truth = find_peaks(data, live, bank, 4)

@@ -64,8 +64,8 @@ def _screen_difference(random: np.random.Generator) -> str:
     bank = Bank.of(windows, np.array([[0, 1, 2], [2, -1, 1]]), np.array([[0, 7, 30], [12, 0, 3]]))
     # Called directly: `find_peaks` would leave so short a record to the exact scan.
     search = Search(data, live, 3.0, 2, None, 0)
-    rows, rms, highest = screen.scan(search, bank, np.full(2, np.nan), 2048, 1536)
-    if not np.isfinite(highest).all():
+    rows, rms, failed = screen.scan(search, bank, np.full(2, np.nan), 2048, 1536)
+    if failed.any():
         return "the screen, which gave up"
     if not np.allclose(rms, find_peaks(data, live, bank, 3, 2).rms, 0.02):
         return "the screen's RMS"

@@ -82,8 +82,7 @@ def scan(search: Search, bank: Bank, scale: Floats, length: int, hop: int) -> Sc
                 found.append(peaks + np.array([first, 0, 0, 0]))
                 del screens  # Its memory is the next one's.
             del record
-    highest = np.where(failed | np.isnan(scale), np.inf, search.floor * scale)
-    return Scan(np.concatenate(found), scale, highest)
+    return Scan(np.concatenate(found), scale, failed | np.isnan(scale))
 
 
 class _Record:
@@ -172,7 +171,8 @@ class _Screens:
         exact = self._scores(np.broadcast_to(probes, squares.shape)) ** 2
         # NumPy may order a sum by the array's shape, but a running sum has one order.
         whole = totals.get().cumsum(axis=1)[:, -1]
-        return screen_rms.estimate(scored, whole, squares.get().sum(axis=2), exact.sum(axis=2))
+        sums = screen_rms.moments(squares.get().sum(axis=2), exact.sum(axis=2))
+        return screen_rms.estimate(scored, whole, sums)
 
     def peaks(self, floor: float, scale: Floats) -> tuple[Floats, Any]:
         """Return rows of (template, sample, fraction, score), and which templates gave up."""
