@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpiapp.base import old_names
 
-__version__ = "0.1.1"
+__version__ = "0.2.0"
 __all__ = [
     "Beamformer",
     "Config",

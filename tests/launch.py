@@ -44,9 +44,9 @@ def _finish(words, cwd=None, env=None, timeout=900):
     )
 
 
-def run_stage(config, folder=None, **earlier_catalogs):
-    """Return the outcome of a config's only workflow, without the store and the report."""
-    (name,) = pipeline.chosen_workflows(config)
+def run_stage(config, folder=None, name=None, **earlier_catalogs):
+    """Return the outcome of a config's only or named workflow, without the store and the report."""
+    (name,) = [name] if name else pipeline.chosen_workflows(config)
     job = pipeline.make_job(Ranks(), config, folder)
     job.earlier.outcomes["earlier"] = Outcome(earlier_catalogs)
     return import_module(f"mpiapp.{name}.stage").run(job, getattr(config, name))

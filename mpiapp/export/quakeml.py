@@ -77,6 +77,10 @@ def _quantity(tag: str, value: Any, uncertainty: float | None = None) -> str:
 
 def _event(uri: str, catalog: str, row: Row, picks: list[Row]) -> Iterator[str]:
     kind, event_type, magnitude_type = _KINDS[catalog]
+    if catalog == "lfe_detections":
+        kind = {"earthquake": "earthquake in a family", "unclear": "event of unclear kind"}.get(
+            row.get("kind", ""), kind
+        )
     labels = ", ".join(f"{key} {row[key]}" for key in _LABELS if key in row)
     yield f'<event publicID="{uri}"><preferredOriginID>{uri}/origin</preferredOriginID>'
     yield f"<type>{event_type}</type>"

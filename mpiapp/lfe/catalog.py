@@ -7,7 +7,8 @@ from mpiapp.base.arrays import Arrays, Floats, Ints
 from mpiapp.base.times import from_ns
 from mpiapp.earth.geometry import PLACE
 from mpiapp.io.remarks import reading_notes
-from mpiapp.lfe import choices, kinds
+from mpiapp.kernels.matched_filter import Audit
+from mpiapp.lfe import audit, choices, kinds, station_faults
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.location import ERROR_COLUMNS
 from mpiapp.lfe.match_pass import times_ns
@@ -34,15 +35,30 @@ def note_stacks(ledger: Ledger, stacks: Stacks, snr: Floats) -> None:
     ledger.note(stacks.sources, snr=snr, **errors, depth_resolved=stacks.resolved.astype(float))
 
 
-def finish(days: Days, ledger: Ledger, stacks: Stacks, detections: pd.DataFrame) -> Outcome:
+def finish(
+    days: Days,
+    ledger: Ledger,
+    stacks: Stacks,
+    detections: pd.DataFrame,
+    audited: Audit | None = None,
+) -> Outcome:
     """Label the root's kept families, and return the outcome of a run on waveforms. Collective."""
     study, sources = days.study, stacks.sources
-    labels = kinds.classify(study, days.work, list(ledger.names(sources)), sources, detections)
+    names, chosen = list(ledger.names(sources)), choices.describe(study)
+    labels = kinds.classify(study, days.work, names, sources, detections)
     if len(sources):
         ledger.note(sources, **{name: labels[name].to_numpy(object) for name in labels})
     starts_ns = study.clock.time_ns(sources.anchor - study.stack_span[0])
     result = outcome(study, ledger, stacks, starts_ns, detections)
-    result.tables["lfe_choices"] = pd.DataFrame(choices.describe(study), columns=["what", "choice"])
+    if audited:
+        chosen.append(("audit", audit.describe(audited)))
+        if audit.is_alarming(audited):
+            result.notes.append(f"{audit.describe(audited)}: set lfe.exact = true")
+    result.tables["lfe_choices"] = pd.DataFrame(chosen, columns=["what", "choice"])
+    if study.settings.select_families:
+        faults = station_faults.find_faults(days, names, sources, detections)
+        result.catalogs["lfe_station_faults"] = faults
+        result.notes += station_faults.notes_on(faults)
     result.notes += reading_notes(days.problems)
     return result
 

@@ -21,7 +21,9 @@ def draw(run: Run) -> Iterator[Plate]:
     if len(kept):
         yield _locations(kept, run.tables["lfe_stations"])
         yield _largest_family(run, kept["family"][kept["detections"].idxmax()])
-    if families["detections"].any():
+    if "lfe_rounds" in run.tables and len(run.tables["lfe_rounds"]):
+        yield _rounds(run.tables["lfe_rounds"], families)
+    elif families["detections"].any():
         yield _selection(families, run.config["lfe"]["selection"])
 
 
@@ -57,7 +59,7 @@ def _locations(kept: pd.DataFrame, stations: pd.DataFrame) -> Plate:
     return Plate(
         "lfe_locations",
         figure,
-        "The kept families, located by the P+S beam of their stacks. Triangles are stations.",
+        "The kept families, located by the P and S waves of their stacks. Triangles are stations.",
     )
 
 
@@ -120,10 +122,32 @@ def _draw_stack(axes: Any, run: Run, row: int) -> None:
     )
 
 
+def _rounds(rounds: pd.DataFrame, families: pd.DataFrame) -> Plate:
+    figure, (growth, fates) = new_figure(1, 2, 3.0)
+    growth.bar(rounds["round"], rounds["candidates"], color="0.8", label="Candidates tried")
+    growth.plot(rounds["round"], rounds["families"], "o-", color=COLORS["lfe"], label="Families")
+    growth.set(xlabel="Round", ylabel="Count")
+    growth.locator_params(integer=True)
+    growth.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    counts = _fates(families).value_counts(ascending=True)
+    colors = [COLORS["lfe"] if fate == KEPT else "0.8" for fate in counts.index]
+    fates.bar_label(fates.barh(list(counts.index), counts, color=colors), padding=2)
+    fates.set(xlabel="Candidates", xmargin=0.15)
+    return Plate(
+        "lfe_selection",
+        figure,
+        "Left: the families known after each round of discovery. A curve that still climbs means "
+        "that more are left to find. Right: what became of the candidates.",
+    )
+
+
+def _fates(families: pd.DataFrame) -> pd.Series:
+    return families["status"].str.replace(r"merged into .*", "merged", regex=True)
+
+
 def _selection(families: pd.DataFrame, rules: dict[str, Any]) -> Plate:
     figure, axes = new_figure(1, 1, 3.2)
-    fates = families["status"].str.replace(r"merged into .*", "merged", regex=True)
-    for fate, group in sorted(families.groupby(fates), key=lambda item: item[0] == KEPT):
+    for fate, group in sorted(families.groupby(_fates(families)), key=lambda item: item[0] == KEPT):
         style = (
             {"color": "black", "marker": "*", "s": 40} if fate == KEPT else {"s": 10, "alpha": 0.6}
         )

@@ -22,8 +22,8 @@ LOW_HZ, HIGH_HZ = (2.0, 5.0), (10.0, 20.0)
 
 _WINDOW_S, _NOISE_WINDOWS = 3.0, 5
 _EVENTS, _STATIONS, _FEWEST_RECORDS = 8, 5, 4
-_MOST_OF_LFE, _LEAST_OF_EARTHQUAKE = 0.2, 0.35
-"""Of the power density in the high band over that in the low. A corner of 3 Hz gives under 0.2."""
+_MOST_OF_LFE, _LEAST_OF_EARTHQUAKE = 0.3, 0.35
+"""Of the power density in the high band over that in the low. A corner of 4 Hz gives under 0.3."""
 _WIDE_SIZES = 20.0
 _LEAST_BURSTINESS = 0.2
 
@@ -65,8 +65,8 @@ def judge(powers: Floats, times_s: Floats, sizes: Floats, within_s: float) -> tu
         )
     excess = powers[:, 0] - powers[:, 1]
     seen = excess[:, 0] > 0.5 * powers[:, 1, 0]
+    bursty = sizes.size >= 10 and np.mean(np.diff(times_s) < within_s) > _LEAST_BURSTINESS
     if seen.sum() < _FEWEST_RECORDS:
-        bursty = sizes.size >= 10 and np.mean(np.diff(times_s) < within_s) > _LEAST_BURSTINESS
         if bursty:
             return LFE, "bursts of like sizes; no spectrum"
         return UNCLEAR, "no spectrum, and few events or no bursts"
@@ -74,10 +74,12 @@ def judge(powers: Floats, times_s: Floats, sizes: Floats, within_s: float) -> tu
     ratio, error = np.median(ratios), 1.25 * robust_deviation(ratios) / np.sqrt(ratios.size)
     low, high = np.median(excess[seen] / powers[seen, 1], axis=0)
     said = f"{HIGH_HZ[0]:g}-{HIGH_HZ[1]:g} Hz holds {max(ratio, 0):.2f} of the low band's power"
-    if ratio - error > _LEAST_OF_EARTHQUAKE or (high > 1 and high > low / 2):
-        return EARTHQUAKE, f"{said}, {1 + high:.1f} times the noise"
     if ratio + error < _MOST_OF_LFE and high < 1 + low / 10:
         return LFE, said
+    if ratio + error < _MOST_OF_LFE and bursty:
+        return LFE, f"{said}; bursts of like sizes"
+    if ratio - error > _LEAST_OF_EARTHQUAKE or (high > 1 and high > low / 2):
+        return EARTHQUAKE, f"{said}, {1 + high:.1f} times the noise"
     return UNCLEAR, f"{said}, give or take {error:.2f}"
 
 

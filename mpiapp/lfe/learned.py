@@ -49,7 +49,8 @@ def run(days: Days) -> Outcome:
             catalog.no_detections(),
         )
     ledger.sieve.funnel = funnel + _funnel(ledger)
-    outcome = catalog.finish(days, ledger, stacks, detections)
+    audited = passes.audit(known.patterns) if known else None
+    outcome = catalog.finish(days, ledger, stacks, detections, audited)
     outcome.tables["lfe_rounds"] = pd.DataFrame(learner.history)
     return outcome
 

@@ -8,8 +8,9 @@ import numpy as np
 from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, join_rows, ranges, take_rows
 from mpiapp.io.network import Day, Record
 from mpiapp.kernels.bank import live_windows
-from mpiapp.kernels.matched_filter import find_peaks
+from mpiapp.kernels.matched_filter import Audit, audit_screen, find_peaks
 from mpiapp.lfe import peeling, pursuit
+from mpiapp.lfe.audit import audit
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.known import Known, no_events
 from mpiapp.lfe.match_pass import times_ns
@@ -139,6 +140,18 @@ class Passes:
         parts = self.scan(stage, chosen, known, (sought, rescans), compute)
         return self._owned(chosen, parts, known.sources.origin_s)
 
+    def audit(self, patterns: Patterns) -> Audit | None:
+        """Return what the screen loses of some patterns' peaks."""
+
+        def of_day(day: Day, record: Record, rows: Ints) -> Audit:
+            scene = self._scene(record, self.peeled(day, record, None)[0], patterns)
+            rows, scale = _scales(scene, patterns, rows)
+            rules = _SCREEN_SHARE * self.floor, scene.min_channels, self.days.work.device
+            bank = patterns.screen[0].take(rows)
+            return audit_screen(scene.rest, scene.live, bank, *rules, scale, self.study.band)
+
+        return audit(self.days, len(patterns), (patterns, self.levels, self.floor), of_day)
+
     def stack(self, stage: str, known: Known | None, sources: Sources, events: Arrays) -> Known:
         """Return families stacked from their events, each with the other known ones subtracted."""
         study, work = self.study, self.days.work
@@ -195,12 +208,8 @@ class Passes:
 
     def _candidates(self, scene: Scene, patterns: Patterns, rows: Ints) -> tuple[Ints, Ints]:
         """Return pattern and anchor of the peaks of some patterns, which the shards share out."""
-        group, (bank, slots, leads) = self.days.group, patterns.screen
-        mine = rows[group.rank :: group.size]
-        variances = np.take_along_axis(scene.variances[mine], slots[mine], 1)
-        used = (bank.channels[mine] >= 0) & (variances > 0)
-        scale = np.sqrt(np.sum(variances * used, axis=1) / np.maximum(used.sum(axis=1), 1))
-        mine, scale = mine[scale > 0], scale[scale > 0]
+        group, (bank, _, leads) = self.days.group, patterns.screen
+        mine, scale = _scales(scene, patterns, rows[group.rank :: group.size])
         peaks = find_peaks(
             scene.rest,
             scene.live,
@@ -244,6 +253,15 @@ class Passes:
             number = np.full(rows["family"].size, self.days.all.index(day), np.int32)
             owned.append(rows | {"day": number, "weight": np.zeros(number.size, np.float32)})
         return by_family(join_rows(owned))
+
+
+def _scales(scene: Scene, patterns: Patterns, rows: Ints) -> tuple[Ints, Floats]:
+    """Return those of some patterns that have data, and the RMS that noise gives their scan."""
+    bank, slots, _ = patterns.screen
+    variances = np.take_along_axis(scene.variances[rows], slots[rows], 1)
+    used = (bank.channels[rows] >= 0) & (variances > 0)
+    scale = np.sqrt(np.sum(variances * used, axis=1) / np.maximum(used.sum(axis=1), 1))
+    return rows[scale > 0], scale[scale > 0]
 
 
 def by_family(events: Arrays) -> Arrays:

@@ -139,6 +139,6 @@ class _Leftovers:
 
 
 def _alternate_stations(stations: Ints, weights: Floats) -> Bools:
-    """Return the slots [family, slot] of the strongest station, the fourth, the fifth, and so on."""
+    """Return the slots [family, slot] of the stations ranked 1, 4, 5, 8 and so on."""
     ranks = np.argsort(-np.sum(weights**2, axis=-1), axis=1, kind="stable").argsort(axis=1)
     return np.isin(np.take_along_axis(ranks, stations, 1) % 4, (0, 3))

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpiapp.base.arrays import Arrays
 from mpiapp.lfe import beam_pass, catalog, choices, families, learned, selection
+from mpiapp.lfe.audit import audit_templates
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.false_alarms import expected_false
 from mpiapp.lfe.given_stacks import locate_given_stacks
@@ -50,7 +51,8 @@ def _in_fixed_steps(days: Days) -> Outcome:
     kept = days.ranks.broadcast(stacks.sources)
     templates = templates.take(np.searchsorted(sources.number, kept.number))
     ledger.note(kept, expected_false=expected_false(days, kept, templates, events))
-    return catalog.finish(days, ledger, stacks, catalog.detections(study, ledger, stacks, events))
+    detections = catalog.detections(study, ledger, stacks, events)
+    return catalog.finish(days, ledger, stacks, detections, audit_templates(days, templates))
 
 
 def check(job: Job, settings: LfeSettings) -> list[str]:

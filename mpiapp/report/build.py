@@ -16,7 +16,7 @@ import tomli_w
 
 from mpiapp.base.times import iso, to_ns
 from mpiapp.config import WORKFLOWS
-from mpiapp.export.located import kept
+from mpiapp.export.located import kept, kinds_of
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.report.joint import Joint, compare_with_gnss
 from mpiapp.report.payload import payload
@@ -32,6 +32,16 @@ HEADINGS = {name: (describe(name).heading, describe(name).papers) for name in WO
 """Workflow -> its title, and the papers to cite."""
 _JOINT = "joint"
 _MOST_NOTES = 50
+_OTHER_KINDS = {
+    "lfe_families": {
+        "unclear": ("family of unclear kind", "families of unclear kind"),
+        "earthquake": ("earthquake family", "earthquake families"),
+    },
+    "lfe_detections": {
+        "unclear": ("event of unclear kind", "events of unclear kind"),
+        "earthquake": ("earthquake in a family", "earthquakes in families"),
+    },
+}
 
 Image = dict[str, Any]
 
@@ -103,6 +113,7 @@ def _render(run: Run, images: dict[str, list[Image]], joint: Joint, quality: Qua
             "funnel": outcome.funnel,
             "dry_step": _dry_step(outcome.funnel) if describe(name).selects else "",
             "images": images[name],
+            "choices": outcome.tables.get(f"{name}_choices"),
             "catalogs": {key: len(table) for key, table in outcome.catalogs.items()},
         }
         for name, outcome in run.outcomes.items()
@@ -144,8 +155,13 @@ def _found(run: Run) -> list[tuple[int, str]]:
     counts: dict[tuple[str, str], int] = {}
     for workflow in WORKFLOWS:
         for name, words in describe(workflow).counted.items():
-            if (table := kept(run, name)) is not None:
-                counts.setdefault(words, len(table))
+            if (table := kept(run, name)) is None:
+                continue
+            others = _OTHER_KINDS.get(name, {})
+            sizes = kinds_of(run, table).value_counts() if others else {}
+            apart = {others[kind]: int(sizes[kind]) for kind in others if kind in sizes}
+            counts.setdefault(words, len(table) - sum(apart.values()))
+            counts |= apart
     return [(count, words[count != 1]) for words, count in counts.items()]
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.times import DAY_NS, from_ns, to_ns
-from mpiapp.export.located import kept
+from mpiapp.export.located import kept, kinds_of
 from mpiapp.report import coincidence
 from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, new_figure, time_axis
@@ -88,6 +88,7 @@ def _daily_counts(run: Run, kind: str) -> tuple[int, Floats] | None:
     """Return the first day's number and the events of each day; NaN for a day without data."""
     events = kept(run, "lfe_detections" if kind == "lfe" else "tremors")
     if events is not None and "availability" in run.tables:
+        events = events[kinds_of(run, events) != "earthquake"] if kind == "lfe" else events
         coverage = run.tables["availability"].groupby("time")["coverage"].max()
         numbers = to_ns(coverage.index) // DAY_NS
         counts = (

@@ -72,7 +72,11 @@ def _layers(run: Run) -> list[dict[str, Any]]:
             continue  # They lie on their families.
         table = kept(run, name, *sources)
         if table is not None and len(placed := table.dropna(subset=["latitude", "longitude"])):
-            present.append((name, COLORS[color], label, placed))
+            quakes = placed.get("kind", pd.Series("", placed.index)) == "earthquake"
+            if name == "lfe_families" and quakes.any():
+                present.append((name, COLORS["repeater"], "Earthquake families", placed[quakes]))
+                placed = placed[~quakes]
+            present += [(name, COLORS[color], label, placed)] * bool(len(placed))
     if not present:
         return []
     places = pd.concat([table[["latitude", "longitude"]] for *_, table in present])
@@ -137,7 +141,10 @@ def _families(run: Run) -> tuple[dict[str, Any] | None, bytes]:
     families = {
         "columns": {
             "family": list(table["family"]),
-            "status": list(table["status"]),
+            **{
+                name: list(table[name].fillna("")) if name in table else [""] * len(table)
+                for name in ("status", "kind", "kind_reason")
+            },
             **{name: _listed(table[name], 4) for name in numeric},
         },
         "counts": np.bincount(row[order], minlength=len(table)).tolist(),

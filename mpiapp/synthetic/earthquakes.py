@@ -15,14 +15,13 @@ from mpiapp.synthetic.scene import MODEL, RATE_HZ, SLOTS_S, START_NS, STATIONS, 
 
 CONFIG = """\
 [earthquakes]
-# Only the end of the record: the sharp onsets of this scene's LFEs would pass for earthquakes.
-start = 2005-03-20T03:20:00Z
 sampling_rate_hz = 50
 """
 RECORD_S = 60
 
 _OVERSAMPLING = 10
 _EVENTS = 16
+_OTHER_SOURCES = "lfe_events", "lfe_earthquake", "tremor_impostors"
 _CODA_S = 4.0
 _ATTENUATION_HZ = 25.0
 
@@ -114,18 +113,20 @@ def match(planted: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
 
 
 def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
-    """Score the kept events of the earthquakes' slot."""
+    """Score the kept events. Those at the time of another planted source are counted apart."""
     events, planted = run.catalogs["earthquakes"], truth["earthquakes"]
-    in_slot = to_ns(events["time"]) >= START_NS + SLOTS_S["earthquakes"][0] * SECOND_NS
-    events = events[in_slot & is_kept(events)]
+    events = events[is_kept(events)]
     pairs = match(planted, events)
+    rest = to_ns(events["time"][~events["time"].isin(pairs["time_found"])])
+    others = [to_ns(truth[name]["time"]) for name in _OTHER_SOURCES if name in truth]
+    apart_ns = np.abs(rest[:, None] - np.concatenate([rest[:0], *others]))
+    mistaken = int((apart_ns < 3 * SECOND_NS).any(axis=1).sum())
     km = distance_km(
         *(pairs[name + end] for end in ("", "_found") for name in ("latitude", "longitude"))
     )
     error_km = np.hypot(km, pairs["depth_km"] - pairs["depth_km_found"])
     return [
-        Score(
-            "earthquakes", str(len(planted)), f"{len(pairs)}, and {len(events) - len(pairs)} false"
-        ),
+        Score("earthquakes", str(len(planted)), f"{len(pairs)}, and {rest.size - mistaken} false"),
+        Score("large LFEs and other planted shocks, listed too", "", str(mistaken)),
         Score("median distance from the planted hypocentre", "", f"{error_km.median():.2f} km"),
     ]

@@ -1,4 +1,4 @@
-"""The demo's LFEs: families that fire in bursts, and one ordinary earthquake among them."""
+"""The demo's LFEs, most too faint to see, in bursts that overlap; and trucks and glitches."""
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,12 @@ from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import LocalFrame
 from mpiapp.earth.mechanism import as_matrix, double_couple, rake_towards
 from mpiapp.store.results import Run
+from mpiapp.synthetic.noise import add_local_faults
 from mpiapp.synthetic.scene import (
     DIP_AZIMUTH_DEG,
+    DURATION_S,
     MODEL,
     RATE_HZ,
-    SLOTS_S,
     START_NS,
     STATIONS,
     Scene,
@@ -23,9 +24,6 @@ from mpiapp.synthetic.scene import (
 
 CONFIG = """\
 [lfe]
-
-[lfe.beam]
-max_templates = 300
 """
 FAMILIES = pd.DataFrame(
     [
@@ -39,22 +37,24 @@ FAMILIES = pd.DataFrame(
     columns=["family", "latitude", "longitude", "depth_km"],
 )
 MATCH_WITHIN_S = 2.0
+KAPPA_S = 0.04
 
 _FRAME = LocalFrame(18.1, -99.45)
 _UPDIP = 2
 _MIGRATION_KM_H = 30.0
-_BURST_S = 420.0
-_LEAST_INTERVAL_S = 16.0
-_EARTHQUAKE_S = 7_000.0
+_SWEEPS_S = 1_500, 13_500
+_BURST_EVENTS, _BURST_S, _LONE_EVENTS = 45, 400.0, 20
+_NOISE_M_S = 2e-8
+_EARTHQUAKE_S = 7_000
 _WINDOW = 4096
 _LEAD_S = 1.0
 
 
 def plant(scene: Scene) -> None:
-    """Add the families' events and the earthquake."""
+    """Add the families' events, an earthquake, and each station's own disturbances."""
     rng = scene.random("lfe")
     times_s, family = _firing_times(rng)
-    moments_nm = 10 ** np.clip(rng.normal(11.85, 0.3, times_s.size), 11.3, 12.9)
+    moments_nm = 10 ** np.clip(10.95 + rng.gamma(1.6, 0.19, times_s.size), None, 12.9)
     corners_hz = rng.uniform(2.5, 4.5, times_s.size)
     tensor = double_couple(292, 10, rake_towards(292, 10, 200), 1.0)
     for row, place in enumerate(FAMILIES[["latitude", "longitude", "depth_km"]].to_numpy()):
@@ -62,7 +62,12 @@ def plant(scene: Scene) -> None:
         _radiate(scene, rng, place, tensor, times_s[mine], moments_nm[mine], corners_hz[mine])
     quake = np.array([17.45, -99.9, 22.0]), double_couple(110, 60, 80, 1.0)
     _radiate(scene, rng, *quake, np.array([_EARTHQUAKE_S]), np.array([3e14]), np.array([5.0]))
+    for traces in scene.ground_m_s:
+        add_local_faults(rng, traces, RATE_HZ, np.ones(DURATION_S), _NOISE_M_S)
     scene.truth["lfe_families"] = FAMILIES
+    scene.truth["lfe_earthquake"] = pd.DataFrame(
+        {"time": from_ns([START_NS + _EARTHQUAKE_S * 10**9])}
+    )
     scene.truth["lfe_events"] = pd.DataFrame(
         {
             "time": from_ns(START_NS + np.round(times_s * 1e9).astype(np.int64)),
@@ -76,10 +81,9 @@ def plant(scene: Scene) -> None:
 def measure(run: Run, truth: dict[str, pd.DataFrame]) -> dict[str, float]:
     """Return the figures by which the demo is judged. An event counts only in the right family."""
     planted, events = truth["lfe_families"], truth["lfe_events"]
-    families, found = (
-        kept_rows(run.catalogs["lfe_families"]),
-        run.catalogs["lfe_detections"],
-    )
+    every, found = kept_rows(run.catalogs["lfe_families"]), run.catalogs["lfe_detections"]
+    families = every[every["kind"] != "earthquake"] if "kind" in every else every
+    found = found[found["family"].isin(families["family"])]
     east, north = (
         np.subtract.outer(a, b)
         for a, b in zip(
@@ -100,6 +104,9 @@ def measure(run: Run, truth: dict[str, pd.DataFrame]) -> dict[str, float]:
     right = close & (source.to_numpy(object)[:, None] == events["family"].to_numpy(object))
     return {
         "families": len(families),
+        "earthquake_families": len(every) - len(families),
+        "correlation": float(found["correlation"].median()),
+        "expected_false": float(families["expected_false"].sum()),
         "found_once": int((np.bincount(nearest, minlength=len(planted)) == 1).sum()),
         "worst_along_dip_km": float(misses_km.max(initial=0)),
         "recovered": int(right.any(axis=0).sum()),
@@ -122,7 +129,9 @@ def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
             str(count),
             f"{figures['recovered']} ({figures['recovered'] / count:.1%})",
         ),
-        Score("false events", "0", str(figures["false"])),
+        Score("their median correlation", "", f"{figures['correlation']:.2f}"),
+        Score("false events", "0", f"{figures['false']} ({figures['expected_false']:.1f} stated)"),
+        Score("other families, labelled as earthquakes", "", str(figures["earthquake_families"])),
     ]
 
 
@@ -133,24 +142,31 @@ def _along_dip(east_km: Floats, north_km: Floats) -> Floats:
 
 
 def _firing_times(rng: np.random.Generator) -> tuple[Floats, Ints]:
-    """Return sorted times and families. Bursts sweep the downdip families; two fire alone."""
+    """Return sorted times and families. Bursts sweep the downdip families, there and back.
+
+    The updip ones fire in the midst of those bursts, and now and then alone.
+    """
     along_km = _along_dip(*_FRAME.to_km(FAMILIES["latitude"], FAMILIES["longitude"]))[_UPDIP:]
     sweep_s = (along_km - along_km.min()) / _MIGRATION_KM_H * 3600
     bursts = [
         (_UPDIP + row, start_s + delay_s)
-        for start_s, delays in ((200, sweep_s), (10_400, sweep_s.max() - sweep_s))
+        for start_s, delays in zip(_SWEEPS_S, (sweep_s, sweep_s.max() - sweep_s), strict=True)
         for row, delay_s in enumerate(delays)
     ]
-    bursts += [(0, 6_000), (1, 7_400), (0, 8_400), (1, 9_400)]
-    times_s: list[float] = []
-    family: list[int] = []
-    for row, start_s in bursts:
-        offsets_s = np.cumsum(_LEAST_INTERVAL_S + rng.exponential(8.0, 40))
-        times_s += list(start_s + offsets_s[offsets_s < _BURST_S + 120])
-        family += [row] * (len(times_s) - len(family))
-    order = np.argsort(times_s)
-    assert SLOTS_S["lfe"][0] < min(times_s) and max(times_s) < SLOTS_S["lfe"][1]
-    return np.array(times_s)[order], np.array(family)[order]
+    bursts += [(0, 3_400), (1, 15_300), (0, 23_000), (1, 23_300)]
+    times_s = [rng.normal(middle_s, _BURST_S, _BURST_EVENTS) for _, middle_s in bursts]
+    times_s += [rng.uniform(0, DURATION_S - 100, _LONE_EVENTS) for _ in range(_UPDIP)]
+    family = np.repeat([*(row for row, _ in bursts), *range(_UPDIP)], list(map(len, times_s)))
+    order = np.argsort(np.concatenate(times_s))
+    return np.concatenate(times_s)[order], family[order]
+
+
+def _causal_loss(hertz: Floats) -> Floats:
+    """Return exp(-pi kappa f) at minimum phase, so that nothing comes early."""
+    cepstrum = scipy.fft.irfft(-np.pi * KAPPA_S * hertz)
+    cepstrum[1 : _WINDOW // 2] *= 2
+    cepstrum[_WINDOW // 2 + 1 :] = 0
+    return np.exp(scipy.fft.rfft(cepstrum))
 
 
 def _radiate(
@@ -174,6 +190,7 @@ def _radiate(
         * s
         / (1 + s / (2 * np.pi * corners_hz[:, None])) ** 2
         * np.exp(-((hertz / 25) ** 4))
+        * _causal_loss(hertz)
     )
     for station, ray_km in enumerate(rays_km):
         km = np.linalg.norm(ray_km)

@@ -18,12 +18,8 @@ from mpiapp.earth.velocity import VelocityModel
 RATE_HZ = 100.0
 START_NS = int(np.datetime64("2005-03-19T20:00:00", "ns").astype(np.int64))
 DURATION_S = 8 * 3600
-SLOTS_S = {
-    "lfe": (0, 16_200),
-    "tremor": (16_200, 26_400),
-    "earthquakes": (26_400, DURATION_S),
-}
-"""When each kind of source is active, in seconds after the start. The LFEs cross midnight."""
+SLOTS_S = {"lfe": (0, DURATION_S), "tremor": (16_200, 26_400), "earthquakes": (0, DURATION_S)}
+"""When each kind of source is active, in seconds after the start. Midnight falls in the middle."""
 OUTAGE = ("SY04", 5_400, 9_000)
 DIP_AZIMUTH_DEG = 15.0
 MODEL = VelocityModel.uniform(6.2, 3.55, 2.8)

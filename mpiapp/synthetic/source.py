@@ -5,14 +5,15 @@ import pandas as pd
 
 from mpiapp.earth.mechanism import magnitude_from_moment
 from mpiapp.store.results import Run
-from mpiapp.synthetic.lfe import MATCH_WITHIN_S
+from mpiapp.synthetic.lfe import KAPPA_S, MATCH_WITHIN_S
 from mpiapp.synthetic.scene import Scene, Score
 
 NEEDS = ("lfe",)
-CONFIG = """\
+CONFIG = f"""\
 [source]
 mechanism_deg = [292, 10, 92]
-q0 = 1e6  # the scene has no attenuation
+q0 = 1e6  # the scene attenuates only under the stations
+kappa_s = {KAPPA_S}
 # Fewer and shorter Green's functions than the defaults ask for.
 max_distance_km = 70
 path_step = 0.1

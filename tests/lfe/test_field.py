@@ -38,9 +38,13 @@ def test_real_stacks_are_located(field_data, tmp_path):
     km = distance_km(
         both["latitude_x"], both["longitude_x"], both["latitude_y"], both["longitude_y"]
     )
-    print(f"\n{len(both)} stacks: median {np.median(km):.1f} km, worst {km.max():.0f} km")
+    covered = int((km <= 2 * np.hypot(both["north_error_km"], both["east_error_km"])).sum())
+    print(
+        f"\nmedian {np.median(km):.1f} km, worst {km.max():.0f}; {covered} within twice the error"
+    )
     assert len(both) == len(run.stacks) == 17
-    assert np.median(km) <= 12
+    assert np.median(km) <= 7
+    assert covered >= 12
 
 
 def plant_real_stack(field_data, folder, family, ratio, count=100):
@@ -101,7 +105,14 @@ def plant_real_stack(field_data, folder, family, ratio, count=100):
 
 
 @pytest.mark.parametrize(
-    ("ratio", "least_recall"), [(1, 0.99), (0.5, 0.99), (0.25, 0.9), (0.15, 0.3), (0.1, 0)]
+    ("ratio", "least_recall"),
+    [
+        (0.25, 0.9),
+        *(
+            pytest.param(*case, marks=pytest.mark.validation)
+            for case in [(1, 0.99), (0.5, 0.99), (0.15, 0.3), (0.1, 0)]
+        ),
+    ],
 )
 def test_real_stacks_in_noise_are_recovered(field_data, tmp_path, ratio, least_recall):
     recovered = false = 0

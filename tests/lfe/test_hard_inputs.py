@@ -80,7 +80,7 @@ def test_false_alarms_keep_their_rate_when_three_of_five_stations_fail(tmp_path)
     stream = scene.stream()
     for trace in stream[:9]:
         trace.trim(endtime=MIDNIGHT + 40_000)
-    outcome = find_lfes(scene.write(stream).config([0], "threshold = 3.5"))
+    outcome = find_lfes(scene.write(stream).config([0], "threshold = 3.5\ntemplate_s = 8"))
     times_s = seconds_of(outcome.catalogs["lfe_detections"])
     before, after = (times_s < 40_000).sum(), (times_s > 40_000).sum()
     assert before > 50

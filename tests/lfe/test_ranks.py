@@ -51,7 +51,15 @@ def expected(scene):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "shards"), [(2, 1), (2, 2), (3, 1), (3, 3), (8, 1), (8, 2), (8, 4), (8, 8)]
+    ("ranks", "shards"),
+    [
+        (2, 2),
+        (3, 1),
+        *(
+            pytest.param(*shape, marks=pytest.mark.validation)
+            for shape in [(2, 1), (3, 3), (8, 1), (8, 2), (8, 4), (8, 8)]
+        ),
+    ],
 )
 def test_every_shape_of_the_rank_grid_gives_the_same_catalog(
     scene, expected, tmp_path, ranks, shards

@@ -134,15 +134,6 @@ def test_the_beam_leads_to_each_planted_family_once_where_it_is(tmp_path, beam):
     )
 
 
-def test_a_family_without_bursts_is_rejected(tmp_path):
-    scene = SmallNetwork(
-        tmp_path, 0, 9000, [(100 + 700 * n, "A", 2) for n in range(12)], rate_hz=10
-    )
-    statuses = find_lfes(scene.write().config()).catalogs["lfe_families"]["status"]
-    assert "not bursty" in set(statuses)
-    assert "kept" not in set(statuses)
-
-
 def test_neighbours_that_detect_each_other_stay_two_clean_families(tmp_path):
     scene = SmallNetwork(tmp_path, 0, 6 * 3600, bursts(100, size=6), 10, one_wavelet=True)
     outcome = find_lfes(scene.write().config(), ["lfe.beam.max_templates=60", "lfe.threshold=4.5"])

@@ -4,7 +4,7 @@ const FAMILY_COLUMNS = [
   ["family", "Family"], ["latitude", "Latitude", 3], ["longitude", "Longitude", 3], ["depth_km", "Depth (km)", 1],
   ["north_error_km", "± north", 1], ["east_error_km", "± east", 1], ["depth_error_km", "± depth", 1],
   ["detections", "Events", 0], ["expected_false", "Expected false", 1], ["burstiness", "Burstiness", 2],
-  ["snr", "SNR", 1], ["status", "Status"],
+  ["snr", "SNR", 1], ["kind", "Kind"], ["status", "Status"],
 ];
 const INTERVAL_TICKS = [[1, "1 s"], [10, "10 s"], [60, "1 min"], [600, "10 min"], [3600, "1 h"], [DAY_S, "1 day"], [30 * DAY_S, "30 days"]];
 
@@ -74,7 +74,8 @@ function setUpFamilies(data, samples) {
 
   function draw() {
     const kept = columns.status[opened] === "kept";
-    byId("family-name").textContent = opened < 0 ? "" : `${columns.family[opened]}${kept ? "" : `: ${columns.status[opened]}`}`;
+    const verdict = kept ? [columns.kind[opened], columns.kind_reason[opened]].filter(Boolean).join("; ") : columns.status[opened];
+    byId("family-name").textContent = opened < 0 ? "" : [columns.family[opened], verdict].filter(Boolean).join(": ");
     byId("family-detail").hidden = !kept;
     if (!kept) return;
     drawStack(stacks.get(columns.family[opened]), samples);
@@ -106,7 +107,7 @@ function setUpFamilies(data, samples) {
     const words = byId("family-search").value.toLowerCase(), values = columns[sortKey];
     const shown = [...columns.family.keys()]
       .filter((n) => byId("family-rejected").checked || columns.status[n] === "kept")
-      .filter((n) => `${columns.family[n]} ${columns.status[n]}`.toLowerCase().includes(words))
+      .filter((n) => `${columns.family[n]} ${columns.kind[n]} ${columns.status[n]}`.toLowerCase().includes(words))
       .sort((a, b) => (values[a] === null) - (values[b] === null) || direction * ((values[a] > values[b]) - (values[a] < values[b])));
     table.tBodies[0].replaceChildren(...shown.map(rowOf));
     FAMILY_COLUMNS.forEach(([key], k) => {

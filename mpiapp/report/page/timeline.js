@@ -32,7 +32,13 @@ function slipSpans(layer) {
 function setUpTimeline(data, lfeSeconds) {
   const lanes = [], seismic = [], others = [];
   if (lfeSeconds.length) {
-    lanes.push(rateLane("LFEs", BLUE, lfeSeconds, () => data.families.step));
+    const { times, columns, step } = data.families;
+    for (const [title, color, quakes] of [["LFEs", BLUE, false], ["Earthquake families", ORANGE, true]]) {
+      const parts = times.filter((_, row) => (columns.kind[row] === "earthquake") === quakes);
+      const seconds = new Float64Array(parts.reduce((count, part) => count + part.length, 0));
+      parts.reduce((at, part) => (seconds.set(part, at), at + part.length), 0);
+      if (seconds.length) lanes.push(rateLane(title, color, seconds, () => step));
+    }
     seismic.push(lfeSeconds);
   } else if (data.brought) {
     const { seconds, counts, bin_s } = data.brought;
