@@ -91,7 +91,10 @@ def make_job(ranks: Ranks, config: Config, folder: Path | None) -> Job:
     share = resources.share_of_cores(node)
     threads.set_threads(config.parallel.threads or threads.threads_from_environment() or share)
     device = resources.choose_device(node, config.parallel.device)
-    return Job(ranks, folder, config.data, config.grid, config.parallel, config.seed, device)
+    job = Job(ranks, folder, config.data, config.grid, config.parallel, config.seed, device)
+    if config.lfe:
+        job.subject.lfe_stations = config.lfe.stations
+    return job
 
 
 def execute(ranks: Ranks, config: Config, folder: Path, only: Sequence[str] = ()) -> None:

@@ -28,7 +28,7 @@ def run(job: Job, settings: ActivitySettings) -> Outcome:
     """Describe the LFE catalog in space and time."""
     availability = None
     if job.subject.data.waveforms and not settings.working_stations:
-        availability = job.subject.network.availability()
+        availability = job.subject.lfe_network.availability()
     return job.ranks.kept_on_root(lambda: _analyse(job, settings, availability)) or Outcome()
 
 

@@ -99,6 +99,21 @@ class Network:
         """Return the network with only the channels that the vertical is made from."""
         return replace(self, index=self.index[self.index["feeds_vertical"]])
 
+    def only(self, sites: Bools) -> "Network":
+        """Return the network with only some of its stations, which are numbered anew."""
+        numbers = np.cumsum(sites) - 1
+
+        def narrowed(table: pd.DataFrame) -> pd.DataFrame:
+            table = table[sites[table["site"].to_numpy(int)]]
+            return table.assign(site=numbers[table["site"].to_numpy(int)]).reset_index(drop=True)
+
+        return replace(
+            self,
+            stations=self.stations[sites].reset_index(drop=True),
+            index=narrowed(self.index),
+            daily_noise=None if self.daily_noise is None else narrowed(self.daily_noise),
+        )
+
     @cached_property
     def _rows(self) -> dict[int, pd.DataFrame]:
         return dict(iter(self.index.groupby("site")))

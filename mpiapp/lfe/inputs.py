@@ -18,9 +18,9 @@ from mpiapp.workflow.job import Job
 def open_study(job: Job, settings: LfeSettings) -> Study:
     """Open and check the inputs. Collective."""
     network = (
-        job.subject.open_network(settings.stacks, "lfe.stacks")
+        job.subject.at_lfe_stations(job.subject.open_network(settings.stacks, "lfe.stacks"))
         if settings.stacks
-        else job.subject.network
+        else job.subject.lfe_network
     )
     job.ranks.on_root(lambda: network.require_rate(settings.band_hz, "lfe.band_hz"))
     _ = job.subject.model

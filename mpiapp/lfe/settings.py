@@ -105,6 +105,8 @@ class LfeSettings(Section):
 
     band_hz: Band = (1, 2)
     """Corners of the band-pass."""
+    stations: Annotated[tuple[str, ...], Field(min_length=1)] = ("*",)
+    """Codes or patterns of the stations to use, also in [source] and [activity]."""
     rules: Literal["calibrated", "frank2014"] = "calibrated"
     """With "frank2014", the paper's fixed rules, with the defaults that are shown here."""
     exact: bool = False

@@ -35,7 +35,7 @@ _MODEL_BELOW_SOURCES_KM = 50
 
 def run(job: Job, settings: SourceSettings) -> Outcome:
     """Measure the source parameters of the detections that pass the selection."""
-    network, model = job.subject.network, job.subject.model
+    network, model = job.subject.lfe_network, job.subject.model
     job.ranks.on_root(lambda: require_usable(network, settings))
     selection, candidates = _select(job, settings)
     outcome = Outcome()
@@ -65,7 +65,7 @@ def run(job: Job, settings: SourceSettings) -> Outcome:
 
 def check(job: Job, settings: SourceSettings) -> list[str]:
     """Open the inputs and say what the run will do."""
-    network, _ = job.subject.network, job.subject.model
+    network, _ = job.subject.lfe_network, job.subject.model
     job.ranks.on_root(lambda: require_usable(network, settings))
     low, high = settings.band_hz
     lines = [f"{low:g}-{high:g} Hz in {settings.window_s:g} s, at {settings.rate_hz:g} Hz"]
@@ -80,7 +80,7 @@ def check(job: Job, settings: SourceSettings) -> list[str]:
 
 def _select(job: Job, settings: SourceSettings) -> tuple[Selection | None, Candidates]:
     """Return the root's selection, and on every rank what it leaves to be read."""
-    network = job.subject.network
+    network = job.subject.lfe_network
     selection = job.ranks.kept_on_root(
         lambda: Selection(load_catalog(job.earlier, settings), network, settings)
     )
@@ -113,7 +113,7 @@ def _survey(subject: Subject, settings: SourceSettings, paths: Paths) -> Survey:
         settings.min_channels,
         settings.max_distance_km,
     )
-    return Survey(subject.network, analysis, paths, limits, settings.gain_counts_per_m_s or 1.0)
+    return Survey(subject.lfe_network, analysis, paths, limits, settings.gain_counts_per_m_s or 1.0)
 
 
 def _read_blocks(work: Work, survey: Survey, candidates: Candidates) -> list[Arrays]:
@@ -135,7 +135,7 @@ def _synthetics(job: Job, settings: SourceSettings, survey: Survey, channels: Ar
     bottom_km = _MODEL_BELOW_SOURCES_KM * np.ceil(
         paths.depth_km.max() / _MODEL_BELOW_SOURCES_KM + 1
     )
-    layers = Layers.from_model(model, job.subject.network.surface_km, bottom_km).elastic()
+    layers = Layers.from_model(model, job.subject.lfe_network.surface_km, bottom_km).elastic()
     lattice = job.ranks.on_root(
         lambda: Lattice.serving(paths, used, model, layers, analysis, settings.path_step)
     )

@@ -1,13 +1,16 @@
 """What is studied: the archive, the velocity model, the grid and the span of time."""
 
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import cached_property
-from itertools import groupby
+from itertools import compress, groupby
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
+from mpiapp.base.messages import listing
 from mpiapp.base.settings import DataSettings, GridSettings
 from mpiapp.earth.geometry import LocalFrame, distance_km
 from mpiapp.earth.grid import Grid
@@ -34,11 +37,32 @@ class Subject:
     _work: Work
     data: DataSettings
     grid_settings: GridSettings | None
+    lfe_stations: tuple[str, ...] = ("*",)
 
     @cached_property
     def network(self) -> Network:
         """The archive of data.waveforms with its stations."""
         return self.open_network(_required(self.data.waveforms, "data.waveforms"), "data.waveforms")
+
+    @cached_property
+    def lfe_network(self) -> Network:
+        """The part of `network` with which LFEs are found, measured and counted."""
+        return self.at_lfe_stations(self.network)
+
+    def at_lfe_stations(self, network: Network) -> Network:
+        """Return the stations of a network whose code or id matches lfe.stations."""
+        names = network.stations[["station", "id"]].to_numpy()
+        matches = np.array(
+            [[any(fnmatchcase(n, p) for n in both) for both in names] for p in self.lfe_stations]
+        )
+        if not matches.any():
+            raise SharedInputError(
+                f"lfe.stations matches no station with data; those are {listing(names[:, 0])}"
+            )
+        if absent := list(compress(self.lfe_stations, ~matches.any(axis=1))):
+            network.problems.append(f"in lfe.stations, but without data: {listing(absent)}")
+        chosen = matches.any(axis=0)
+        return network if chosen.all() else network.only(chosen)
 
     @property
     def has_network(self) -> bool:
