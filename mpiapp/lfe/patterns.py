@@ -128,17 +128,18 @@ class Patterns:
         return products / np.float32(self.windows.shape[-1])
 
     def nulls(self, copies: int) -> Self:
-        """Return `copies` of all, each run backwards and with half of its channels turned over.
+        """Return `copies` of all, each run backwards and with half of its stations turned over.
 
-        They keep the spectrum, the weights and the moveout, and match no wave from any place.
+        They keep the spectrum, the weights, the moveout and how each station's components go
+        together, and match no wave from any place.
         """
-        slots = 3 * self.stations.shape[1]
-        ranks = np.argsort(-self.weights.reshape(-1, slots), axis=1, kind="stable").argsort(axis=1)
+        strengths = np.linalg.norm(self.weights, axis=-1)
+        ranks = np.argsort(-strengths, axis=1, kind="stable").argsort(axis=1)
         parts = []
         for copy in range(copies):
-            pairs = np.random.default_rng(copy).choice(np.array([-1, 1], np.float32), slots)
-            signs = (pairs[:, None] * np.array([1, -1], np.float32)).ravel()[ranks]
-            windows = self.windows[..., ::-1] * signs.reshape(*self.weights.shape, 1)
+            pairs = np.random.default_rng(copy).choice([-1, 1], strengths.shape[1])
+            signs = np.outer(pairs, [1, -1]).astype(np.float32).ravel()[ranks]
+            windows = self.windows[..., ::-1] * signs[..., None, None]
             parts.append(
                 type(self)(self.stations, self.starts, windows, self.weights, self.noise_share)
             )
