@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,6 +80,26 @@ def run_mpiapp(config: Path) -> Path:
     shutil.rmtree(out, ignore_errors=True)
     subprocess.run([sys.executable, "-m", "mpiapp", "run", config, "--out", out], check=True)
     return out
+
+
+class Cost(NamedTuple):
+    wall_s: float
+    cpu_s: float
+    peak_gib: float
+
+
+def measure_command(command: list, variables) -> Cost:
+    """Run a command to its end, showing its output only if it fails."""
+    started = time.perf_counter()
+    with tempfile.TemporaryFile("w+") as output:
+        process = subprocess.Popen(command, env=variables, stdout=output, stderr=output)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            output.seek(0)
+            raise RuntimeError(f"{command} failed:\n{output.read()}")
+    cpu_s = usage.ru_utime + usage.ru_stime
+    return Cost(time.perf_counter() - started, cpu_s, usage.ru_maxrss / 2**20)
 
 
 def best_time_s(work, repeats: int = 3) -> float:

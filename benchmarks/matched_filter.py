@@ -28,6 +28,16 @@ def multiply_add(repeats, factor):
     return largest(a + b + c + d + e + f + g + h + i + j + m + n)
 
 
+def peak_gflops():
+    """Return the rate of one core's fused multiply-adds."""
+    return 24 * LANES * 5e7 / best_time_s(lambda: multiply_add(50_000_000, 0.5)) / 1e9
+
+
+def exact_gflops(width, ns):
+    """Return the exact scan's rate, given its time for a template, channel and sample."""
+    return FLOPS_PER_POINT * 1024 / (2 * (1025 - width)) / ns
+
+
 def make_case(count, width, samples):
     """Return data, templates cut from it, and moveouts. EQcorrscan removes means: so do these."""
     rng, data = np.random.default_rng(0), paper.band_noise(CHANNELS, samples)
@@ -48,7 +58,7 @@ def peer_ns(data, templates, moveouts):
     return 1e9 * answer["seconds"] / (len(templates) * data.size), int(answer["block"])
 
 
-def compare(count, width, hours, peak_gflops):
+def compare(count, width, hours, peak):
     case = data, templates, moveouts = make_case(count, width, hours * 3600 * paper.RATE_HZ)
     some = data[:, :100_000], templates[:2], moveouts[:2]
     error = np.abs(mpiapp.correlate(*some) - reference.correlate(*some)).max()
@@ -57,14 +67,14 @@ def compare(count, width, hours, peak_gflops):
     live = live_windows(np.ones(data.shape, bool), width)
     sums_ns = 1e9 * best_time_s(lambda: mpiapp.correlate(*case)) / (count * data.size)
     peaks_ns = 1e9 * best_time_s(lambda: find_peaks(data, live, bank, 4.5)) / (count * data.size)
-    gflops = FLOPS_PER_POINT * 1024 / (2 * (1025 - width)) / peaks_ns
+    gflops = exact_gflops(width, peaks_ns)
     print(
         f"{count:,} templates of {width // paper.RATE_HZ} s, {hours} h of data: EQcorrscan "
         f"{theirs_ns:.2f} ns (blocks of {block:,}),"
     )
     print(
         f"  correlate {sums_ns:.3f} ns, peaks on the fly {peaks_ns:.3f} ns = {gflops:.0f} "
-        f"GFLOP/s, {gflops / peak_gflops:.0%} of peak"
+        f"GFLOP/s, {gflops / peak:.0%} of peak"
     )
     verdict("  error of the sum against float64", error, at_most=1e-4)
     verdict("  times EQcorrscan, every sum written out", theirs_ns / sums_ns, at_least=10)
@@ -73,19 +83,19 @@ def compare(count, width, hours, peak_gflops):
 
 def main():
     threads.set_threads(1)
-    peak_gflops = 24 * LANES * 5e7 / best_time_s(lambda: multiply_add(50_000_000, 0.5)) / 1e9
+    peak = peak_gflops()
     print(
         f"Matched filter: {CHANNELS} channels, in ns a template, channel and sample; one thread "
         f"of {hardware()}"
     )
-    print(f"peak of fused multiply-adds: {peak_gflops:.0f} GFLOP/s")
+    print(f"peak of fused multiply-adds: {peak:.0f} GFLOP/s")
     print(
         f"FFTW's inverse transform alone, for 16 s templates: "
         f"{ask_peer('pyfftw', width=160)['ns']:.3f} ns"
     )
     for count, hours in ((64, 24), (1120, 6)):
         for width in (80, 160):
-            compare(count, width, hours, peak_gflops)
+            compare(count, width, hours, peak)
 
 
 if __name__ == "__main__":

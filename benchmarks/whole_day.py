@@ -13,6 +13,7 @@ from benchmarks.harness import hardware, verdict
 from mpiapp.synthetic import paper
 
 ONE_DAY = "data.end=2005-03-20"
+WARM_UP = "data.end=2005-03-19T00:30:00", "lfe.beam.max_templates=8", "grid.depth_km=[40,41,1]"
 
 
 def timed_run(config, *changes, ranks=1):
@@ -37,12 +38,7 @@ def timed_run(config, *changes, ranks=1):
 
 def warm_up(config):
     """Compile the kernels, which is done once on a machine."""
-    timed_run(
-        config,
-        "data.end=2005-03-19T00:30:00",
-        "lfe.beam.max_templates=8",
-        "grid.depth_km=[40,41,1]",
-    )
+    timed_run(config, *WARM_UP)
 
 
 def against_peers(day):
