@@ -22,7 +22,8 @@ the paths to one side. The last moves a source and leaves no residual to show it
 _P_WEIGHT = 0.5
 _WATER_LEVEL = 0.01
 _LEAST_ONSET = 0.9
-_PEAK_OF_NOISE = 2.5
+_PEAK_OF_NOISE, _LEAST_OF_WAVE = 2.5, 4.0
+"""A stack's highest energy over its median: what noise often reaches, and what it hardly does."""
 _MOST_NODES, _BOX, _RESAMPLINGS = 20_000, 11, 48
 
 
@@ -237,7 +238,8 @@ class PickLocator:
         slack_s = 2 * self.onset_samples[0] / self.rate_hz + 4 * _PATH_ERROR * s_s
         coda_s = self.onset_samples[1] / self.rate_hz
         timely = clear * (after_s > p_s - slack_s) * (after_s < s_s + slack_s + coda_s)
-        enough = np.count_nonzero(timely) >= min(3, energy.any(axis=1).sum())
+        waves = np.count_nonzero(timely > np.log(_LEAST_OF_WAVE / _PEAK_OF_NOISE) ** 2)
+        enough = waves >= min(3, energy.any(axis=1).sum())
         return bool(enough and timely.sum() >= clear.sum() / 2)
 
 

@@ -1,6 +1,6 @@
 """Real and unkind records, with no key in [lfe] but the band. `make validate` prints the figures.
 
-The method was developed on seed 1 of each scene.
+The method was developed on seeds under 10.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from tests.launch import field_config, run_stage
 from tests.lfe import scenes
 from tests.small_network import find_lfes
 
-SEED = 7
+SEED = 11
 
 
 @pytest.mark.validation
