@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import scipy.fft
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.times import from_ns, to_ns
@@ -102,6 +104,8 @@ def measure(run: Run, truth: dict[str, pd.DataFrame]) -> dict[str, float]:
         < MATCH_WITHIN_S * 1e9
     )
     right = close & (source.to_numpy(object)[:, None] == events["family"].to_numpy(object))
+    # One row cannot stand for two events.
+    recovered = int(np.sum(maximum_bipartite_matching(csr_array(right)) >= 0))
     return {
         "families": len(families),
         "earthquake_families": len(every) - len(families),
@@ -109,8 +113,8 @@ def measure(run: Run, truth: dict[str, pd.DataFrame]) -> dict[str, float]:
         "expected_false": float(families["expected_false"].sum()),
         "found_once": int((np.bincount(nearest, minlength=len(planted)) == 1).sum()),
         "worst_along_dip_km": float(misses_km.max(initial=0)),
-        "recovered": int(right.any(axis=0).sum()),
-        "false": len(found) - int(right.any(axis=0).sum()),
+        "recovered": recovered,
+        "false": len(found) - recovered,
     }
 
 
