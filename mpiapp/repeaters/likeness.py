@@ -5,7 +5,8 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mpiapp.base.arrays import Floats, Ints
-from mpiapp.kernels.compile import fast_kernel, kernel
+from mpiapp.kernels.compile import fast_kernel, kernel, step
+from mpiapp.kernels.simd import LANES, lane, largest, load, maximum, root, splat, spread, store
 from mpiapp.repeaters.windows import Layout, Windows
 
 MEASURES = np.dtype(
@@ -20,6 +21,9 @@ _BATCH = 64
 _SEGMENTS_PER_WINDOW = 6
 _PHASE_PERIODS = 6
 _LOBES = 8
+_TAP_ANGLES = np.pi * np.arange(1 - _LOBES, 1 + _LOBES)
+_TAP_COSINES = np.cos(_TAP_ANGLES) * np.cos(_TAP_ANGLES / _LOBES)
+_TAP_SINES = np.cos(_TAP_ANGLES) * np.sin(_TAP_ANGLES / _LOBES)
 
 
 def measure(
@@ -28,22 +32,23 @@ def measure(
     """Return MEASURES, without the site, of the pairs of rows that correlate at `least` or more."""
     correlation, lag = correlate(layout, one, two, rows_1, rows_2)
     alike = np.flatnonzero(correlation >= least)
+    i, j, lag = rows_1[alike], rows_2[alike], lag[alike]
     found = np.zeros(alike.size, MEASURES)
+    if not alike.size:
+        return found
+    shift = np.round(lag).astype(np.int64)
+    found["event_1"], found["event_2"] = one.event[i], two.event[j]
     found["correlation"] = correlation[alike]
-    for begin in range(0, alike.size, _BATCH):
-        part, chosen = found[begin : begin + _BATCH], alike[begin : begin + _BATCH]
-        i, j, shift = rows_1[chosen], rows_2[chosen], np.round(lag[chosen]).astype(np.int64)
-        windows = sliding_window_view(one.traces, layout.window, axis=1)[i, one.first[i]]
-        aligned = sliding_window_view(two.traces, layout.window, axis=1)[j, shift]
-        part["event_1"], part["event_2"] = one.event[i], two.event[j]
-        part["coherence"] = coherence(layout, windows, aligned)
-        offset_s = one.start_s[i] + one.first[i] / layout.rate_hz - two.start_s[j]
-        part["lag_s"] = offset_s - lag[chosen] / layout.rate_hz
-        for phase, (starts, lengths) in enumerate(_phase_windows(layout, one.s_minus_p_s[i])):
-            curves = _slide(windows, two.traces[j], starts, lengths, shift, layout.period)
-            part["phase_correlation"][:, phase], place = _peaks(curves)
-            phase_lag = shift + place - layout.period
-            part["phase_lag_s"][:, phase] = offset_s - phase_lag / layout.rate_hz
+    distinct, own = np.unique(i, return_inverse=True)
+    windows = sliding_window_view(one.traces, layout.window, axis=1)[distinct, one.first[distinct]]
+    windows = np.ascontiguousarray(windows)
+    found["coherence"] = _coherences(layout, windows, own, two.traces, j, shift)
+    offset_s = one.start_s[i] + one.first[i] / layout.rate_hz - two.start_s[j]
+    found["lag_s"] = offset_s - lag / layout.rate_hz
+    for phase, (starts, lengths) in enumerate(_phase_windows(layout, one.s_minus_p_s[distinct])):
+        heights, lags = _slide(windows, starts, lengths, own, two.traces, j, shift, layout.period)
+        found["phase_correlation"][:, phase] = heights
+        found["phase_lag_s"][:, phase] = offset_s - lags / layout.rate_hz
     return found
 
 
@@ -73,16 +78,46 @@ def coherence(layout: Layout, one: Floats, two: Floats) -> Floats:
     The spectra are Welch's, from half-overlapping sine-tapered segments. These overhang both ends
     of the window, so that the onset of P weighs as much as any other sample.
     """
+    rows = np.arange(len(one))
+    return _coherences(layout, one, rows, two, rows, np.zeros_like(rows))
+
+
+def _coherences(
+    layout: Layout, windows: Floats, rows_1: Ints, traces: Floats, rows_2: Ints, shifts: Ints
+) -> Floats:
+    """Return `coherence` of windows with traces from `shifts` on.
+
+    Alike events align at a few shifts only, so each distinct stretch is transformed once.
+    """
+    own, found = _segment_spectra(layout, windows), np.empty(shifts.size, np.float32)
+    stretches = sliding_window_view(traces, layout.window, axis=1)
+    codes = rows_2 * traces.shape[1] + shifts
+    order = np.argsort(codes, kind="stable")
+    codes, starts, which = np.unique(codes[order], return_index=True, return_inverse=True)
+    starts = np.append(starts, order.size)
+    for begin in range(0, codes.size, _BATCH):
+        some = codes[begin : begin + _BATCH]
+        other = _segment_spectra(layout, stretches[np.divmod(some, traces.shape[1])])
+        part = slice(starts[begin], starts[begin + some.size])
+        found[order[part]] = _mean_cross(own, rows_1[order[part]], other, which[part] - begin)
+    return found
+
+
+def _segment_spectra(layout: Layout, windows: Floats) -> Floats:
+    """Return [row, (real, imaginary), segment, bin of the band], with unit power in each bin."""
     hop = scipy.fft.next_fast_len(-(-layout.window // (2 * _SEGMENTS_PER_WINDOW)), real=True)
     taper = np.sin(np.pi * (np.arange(2 * hop) + 0.5) / (2 * hop)).astype(np.float32)
     first, last = np.round(np.array(layout.band_hz) * 2 * hop / layout.rate_hz).astype(int)
-    padded = np.zeros((2, len(one), (-(-layout.window // hop) + 2) * hop), np.float32)
-    padded[0, :, hop : hop + layout.window], padded[1, :, hop : hop + layout.window] = one, two
-    segments = sliding_window_view(padded, 2 * hop, axis=2)[:, :, ::hop] * taper
-    spectra = scipy.fft.rfft(segments)[..., first : last + 1]
-    cross = np.abs((spectra[0] * spectra[1].conj()).sum(axis=1))
-    amplitudes = np.sqrt((spectra.real**2 + spectra.imag**2).sum(axis=2))
-    return np.minimum(cross / np.maximum(amplitudes[0] * amplitudes[1], 1e-30), 1).mean(axis=1)
+    padded = np.zeros((len(windows), (-(-layout.window // hop) + 2) * hop), np.float32)
+    padded[:, hop : hop + layout.window] = windows
+    segments = sliding_window_view(padded, 2 * hop, axis=1)[:, ::hop] * taper
+    band = scipy.fft.rfft(segments)[..., first : last + 1]
+    # The last vector of bins may reach past the end, so a vector of zeros follows.
+    spectra = np.zeros(2 * band.size + LANES, np.float32)[:-LANES].reshape(-1, 2, *band.shape[1:])
+    spectra[:, 0], spectra[:, 1] = band.real, band.imag
+    amplitudes = np.sqrt(np.einsum("rpsb,rpsb->rb", spectra, spectra))
+    spectra /= np.maximum(amplitudes, 1e-15)[:, None, None]
+    return spectra
 
 
 def _phase_windows(layout: Layout, s_minus_p_s: Floats) -> list[tuple[Ints, Ints]]:
@@ -103,60 +138,105 @@ def _multiply(one: Floats, two: Floats, rows_1: Ints, rows_2: Ints, out: Floats)
 
 
 @kernel
+def _mean_cross(one: Floats, rows_1: Ints, two: Floats, rows_2: Ints) -> Floats:
+    """Return the mean over bins of the magnitude of the cross spectrum, summed over segments."""
+    _, _, segments, bins = one.shape
+    found, plane = np.empty(rows_1.size, np.float32), segments * bins
+    for pair in range(rows_1.size):
+        left, right, total = 2 * plane * rows_1[pair], 2 * plane * rows_2[pair], 0.0
+        for first in range(0, bins, LANES):
+            real = imaginary = splat(0)
+            for at in range(first, plane, bins):
+                a, b = load(one, left + at), load(one, left + plane + at)
+                c, d = load(two, right + at), load(two, right + plane + at)
+                real, imaginary = real + (a * c + b * d), imaginary + (b * c - a * d)
+            sizes = root(real * real + imaginary * imaginary)
+            for k in range(min(LANES, bins - first)):
+                total += min(lane(sizes, k), 1.0)
+        found[pair] = total / bins
+    return found
+
+
+@kernel
 def _peaks(curves: Floats) -> tuple[Floats, Floats]:
-    """Return the height and place of each row's highest inner peak; 0 and 0 if it has none.
+    heights, places = np.empty(len(curves)), np.empty(len(curves))
+    for row in range(len(curves)):
+        heights[row], places[row] = _peak(curves[row])
+    return heights, places
+
+
+@step
+def _peak(curve: Floats) -> tuple[float, float]:
+    """Return the height and place of the highest inner peak; 0 and 0 if there is none.
 
     A cosine through three samples gives each peak, before they are compared: the highest sample
     may belong to the wrong cycle. That is up to 0.01 low, so Lanczos interpolation gives the
     height of the best.
     """
-    heights, places = np.zeros(len(curves)), np.zeros(len(curves))
-    for row in range(len(curves)):
-        curve = curves[row]
-        top = np.float32(0)
-        for value in curve:
-            top = max(top, value)
-        for k in range(1, curve.size - 1):
-            middle = float(curve[k])
-            if middle <= 0.7 * top or middle <= curve[k - 1] or middle < curve[k + 1]:
-                continue
-            cosine = min(max((float(curve[k - 1]) + curve[k + 1]) / (2 * middle), 0.0), 1 - 1e-12)
-            quadrature = (float(curve[k + 1]) - curve[k - 1]) / (2 * np.sqrt(1 - cosine**2))
-            height = np.sqrt(middle**2 + quadrature**2)
-            if height > heights[row]:
-                heights[row] = height
-                places[row] = k + np.arctan(quadrature / middle) / np.arccos(cosine)
-        first = int(places[row]) + 1 - _LOBES
-        if first >= 0 and first + 2 * _LOBES <= curve.size:
-            heights[row] = 0.0
-            for k in range(first, first + 2 * _LOBES):
-                angle = np.pi * max(abs(k - places[row]), 1e-9)
-                weight = _LOBES * np.sin(angle) * np.sin(angle / _LOBES) / angle**2
-                heights[row] += weight * curve[k]
-        heights[row] = min(heights[row], 1.0)
-    return heights, places
+    height = place = 0.0
+    tops, whole = splat(0), curve.size - curve.size % LANES
+    for k in range(0, whole, LANES):
+        tops = maximum(tops, load(curve, k))
+    top = largest(tops)
+    for k in range(whole, curve.size):
+        top = max(top, curve[k])
+    for k in range(1, curve.size - 1):
+        middle = np.float64(curve[k])
+        if middle <= 0.7 * top or middle <= curve[k - 1] or middle < curve[k + 1]:
+            continue
+        before, after = np.float64(curve[k - 1]), np.float64(curve[k + 1])
+        cosine = min(max((before + after) / (2 * middle), 0.0), 1 - 1e-12)
+        quadrature = (after - before) / (2 * np.sqrt(1 - cosine * cosine))
+        crest = np.sqrt(middle * middle + quadrature * quadrature)
+        if crest > height:
+            height, place = crest, k + np.arctan(quadrature / middle) / np.arccos(cosine)
+    first = int(place) + 1 - _LOBES
+    if first >= 0 and first + 2 * _LOBES <= curve.size:
+        # Each weight is sin(x) sin(x / lobes) / x^2; the x differ by whole multiples of pi.
+        turn = np.pi * min(max(place - int(place), 1e-9), 1 - 1e-9)
+        sine, cosine, height = np.sin(turn / _LOBES), np.cos(turn / _LOBES), 0.0
+        for k in range(2 * _LOBES):
+            angle = turn - _TAP_ANGLES[k]
+            window = sine * _TAP_COSINES[k] - cosine * _TAP_SINES[k]
+            height += window / (angle * angle) * curve[first + k]
+        height *= _LOBES * np.sin(turn)
+    return min(height, 1.0), place
 
 
-@fast_kernel
+@kernel
 def _slide(
-    windows: Floats, traces: Floats, starts: Ints, lengths: Ints, shifts: Ints, reach: int
-) -> Floats:
-    """Correlate a part of each window with its trace, within `reach` of `shifts`."""
-    curves = np.zeros((len(windows), 2 * reach + 1), np.float32)
-    for row in range(len(windows)):
-        part = windows[row, starts[row] : starts[row] + lengths[row]]
-        own = 0.0
-        for t in range(part.size):
-            own += part[t] * part[t]
-        for k in range(2 * reach + 1):
-            first = starts[row] + shifts[row] + k - reach
-            if first < 0 or first + part.size > traces.shape[1]:
-                continue
-            other = traces[row, first:]
-            cross = energy = np.float32(0)
-            for t in range(part.size):
-                cross += part[t] * other[t]
-                energy += other[t] * other[t]
-            if own * energy > 0:
-                curves[row, k] = cross / np.sqrt(own * energy)
-    return curves
+    windows: Floats,
+    starts: Ints,
+    lengths: Ints,
+    rows_1: Ints,
+    traces: Floats,
+    rows_2: Ints,
+    shifts: Ints,
+    reach: int,
+) -> tuple[Floats, Floats]:
+    """Return the best correlation and lag of a part of each window, within `reach` of a shift."""
+    heights, lags, count = np.empty(shifts.size), np.empty(shifts.size), 2 * reach + 1
+    curve = np.empty(count + LANES, np.float32)
+    # A copy, so that the lanes of lags outside the trace have something to read.
+    other = np.zeros(count + LANES + windows.shape[1], np.float32)
+    for pair in range(shifts.size):
+        row, trace = rows_1[pair], traces[rows_2[pair]]
+        length, first = lengths[row], starts[row] + shifts[pair] - reach
+        inside = trace[max(first, 0) : max(first + count + length, 0)]
+        place = other[max(-first, 0) :]
+        for t in range(inside.size):
+            place[t] = inside[t]
+        at = row * windows.shape[1] + starts[row]
+        for k in range(0, count, LANES):
+            cross = own = energy = splat(0)
+            for t in range(length):
+                mine, theirs = spread(windows, at + t), load(other, k + t)
+                cross, own = cross + mine * theirs, own + mine * mine
+                energy = energy + theirs * theirs
+            store(curve, k, cross / (root(own) * root(energy)))
+        for k in range(count):
+            if not (0 <= first + k <= trace.size - length and abs(curve[k]) < np.inf):
+                curve[k] = 0
+        heights[pair], best = _peak(curve[:count])
+        lags[pair] = shifts[pair] + best - reach
+    return heights, lags
