@@ -18,7 +18,7 @@ from mpiapp.kernels.threads import thread_map, thread_ranges
 
 __all__ = ["Best", "improve", "leaves_above"]
 
-DENSE_AFTER = 0.08
+DENSE_AFTER = 0.04
 """Bounds for each branch and chunk that cost as much as the dense scan; more, and it wins."""
 # The first branches are walked against poor bests, so this share of the budget comes in advance.
 _HEAD_START = 0.1

@@ -82,10 +82,21 @@ def coarsen(_typing: Any, vector: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def bytes_at_least(_typing: Any, first: Any, second: Any) -> Any:
-    """Return an int64 with one bit a lane."""
+def larger_bytes(_typing: Any, first: Any, second: Any) -> Any:
+    """Return the larger value in each lane."""
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(builder.icmp_unsigned(">=", *arguments), ir.IntType(BYTES))
+        return builder.select(builder.icmp_unsigned(">", *arguments), *arguments)
 
-    return types.int64(_BYTES, _BYTES), emit
+    return _BYTES(_BYTES, _BYTES), emit
+
+
+@intrinsic
+def full_lanes(_typing: Any, vector: Any) -> Any:
+    """Return an int64 with a bit set for each lane that is FULL."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        is_full = builder.icmp_unsigned("==", arguments[0], _IR_BYTES([FULL] * BYTES))
+        return builder.bitcast(is_full, ir.IntType(BYTES))
+
+    return types.int64(_BYTES), emit

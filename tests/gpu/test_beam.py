@@ -108,6 +108,24 @@ def test_most_nodes_are_never_visited(stand_in):
     assert 0 < stand_in.warp_votes < 0.1 * tiles * len(np.unique(moveouts, axis=0))
 
 
+def test_input_that_does_not_prune_costs_little_more_than_its_leaves(stand_in, monkeypatch):
+    # One root, as large as those of a day on a real grid.
+    monkeypatch.setattr(beam, "_SMALLEST_ROOT", 10**6)
+    random = np.random.default_rng(4)
+    assert_exact(random.integers(0, 50, (2000, 30)), random.random((30, 49 + 32)), 32)
+    assert 2000 < stand_in.warp_votes < 1.2 * 2000
+
+
+def test_nearest_stations_and_a_floor_spare_most_sums(stand_in):
+    moveouts, features = network(20)
+    votes = []
+    for used, share in ((None, 0), (nearest_stations(moveouts, 4), 0.9)):
+        floor = np.quantile(Beamformer(moveouts, used=used).scan(features, 32)[0], share)
+        assert_exact(moveouts, features, 32, used, floor)
+        votes.append(stand_in.warp_votes - sum(votes))
+    assert votes[1] < 0.5 * votes[0]
+
+
 def test_input_that_does_not_prune_fits_in_little_memory(stand_in):
     random = np.random.default_rng(2)
     stand_in.memory_bytes = 2 << 20

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiapp.kernels.bank import Bank, Peaks, Search, live_windows
-from mpiapp.kernels.beam import Beamformer
+from mpiapp.kernels.beam import Beamformer, nearest_stations
 from mpiapp.kernels.gpu import screen
 from mpiapp.kernels.matched_filter import correlate, find_peaks
 
@@ -22,8 +22,14 @@ def _beam_difference(random: np.random.Generator) -> str:
     features = random.random((4, 2300), np.float32)
     features[:, :500] = features[:, :500].round()  # Ties.
     features[:, 500:700] *= np.float32(1e-40)  # Numbers that a GPU may flush to zero.
-    on_cpu, on_gpu = (Beamformer(moveouts, device).scan(features, 32) for device in ("cpu", "gpu"))
-    return "" if all(map(np.array_equal, on_cpu, on_gpu)) else "the beam"
+    for used, floor in ((None, -np.inf), (nearest_stations(moveouts, 3), 2.95)):
+        on_cpu, on_gpu = (
+            Beamformer(moveouts, device, used).scan(features, 32, floor)
+            for device in ("cpu", "gpu")
+        )
+        if not all(map(np.array_equal, on_cpu, on_gpu)):
+            return "the beam"
+    return ""
 
 
 def _filter_difference(random: np.random.Generator) -> str:

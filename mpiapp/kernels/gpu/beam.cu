@@ -9,6 +9,7 @@
 
 typedef unsigned long long Key;
 
+constexpr int SMALL_BRANCH = 32, HEAD_START = 24;
 constexpr unsigned SIGN = 0x80000000u, ALL_LANES = 0xFFFFFFFFu;
 
 // An integer that sorts as the float does.
@@ -151,10 +152,18 @@ KERNEL walk(const int* __restrict__ offsets, const int* __restrict__ terms,
         int turn = __shfl_sync(ALL_LANES, lane == 0 ? atomicAdd(&roots_taken, 1) : 0, 0);
         Int place = Int(turn) * gridDim.y + blockIdx.y;
         if (place >= root_count) return;
-        int summed = terms[roots[place]];
-        for (int branch = roots[place], stop = after[branch]; branch < stop;) {
+        int root = roots[place], stop = after[root], summed = terms[root], sums = 0;
+        for (int branch = root; branch < stop;) {
             int next = after[branch], node = lowest[branch];
             bool is_leaf = next == branch + 1;
+            // Half of all branches are leaves. While the walk has summed more than that, bounds do
+            // not pay, and small branches go without.
+            bool is_behind = sums > (branch - root) / 2 + HEAD_START;
+            if (is_behind && !is_leaf && next - branch < SMALL_BRANCH) {
+                ++branch;
+                continue;
+            }
+            ++sums;
             const int* lags = offsets + branch * most_terms;
             float sum = is_leaf && columns ? sum_traces(dynamic_shared + column, lags, summed,
                                                         int(trace_stride) - columns)
