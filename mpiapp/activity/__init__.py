@@ -11,6 +11,6 @@ WORKFLOW = Workflow(
         "activity_migrations": ("migration", "migrations"),
     },
     reads=["lfe", "tremor"],
-    unless_given=["detections", "families"],
+    unless_given=["detections", "families", "long_catalog"],
     selects=False,
 )

@@ -9,6 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.dates import date2num
 from matplotlib.ticker import MaxNLocator
 
+from mpiapp.activity.cycle_figures import draw_cycles
 from mpiapp.activity.distributions import BOX_COLUMNS, boxes
 from mpiapp.activity.settings import WHOLE_REGION
 from mpiapp.base.arrays import Floats
@@ -32,6 +33,11 @@ _BLUES = LinearSegmentedColormap.from_list("lfe", ["#C6DFF0", COLORS["lfe"], "#0
 
 def draw(run: Run) -> Iterator[Plate]:
     """Yield the plates for which the catalog has what they show."""
+    yield from _as_in_the_paper(run)
+    yield from draw_cycles(run)
+
+
+def _as_in_the_paper(run: Run) -> Iterator[Plate]:
     families, events = run.catalogs["activity_families"], run.tables["activity_events"]
     located = families["distance_km"].notna().any()
     if located:

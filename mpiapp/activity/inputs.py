@@ -9,15 +9,21 @@ import pandas as pd
 from mpiapp.activity import space
 from mpiapp.activity.settings import ActivitySettings
 from mpiapp.base.arrays import Floats, Ints
+from mpiapp.base.errors import InputError
 from mpiapp.base.times import DAY_NS, to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import PLACE, LocalFrame
 from mpiapp.earth.trench import Trench
+from mpiapp.io.lfe_catalog import load_lfe_catalog
 from mpiapp.io.tables import TIME, Column, read_table, refuse_rows
 from mpiapp.io.tremors import read_tremor_table
 from mpiapp.io.trench import read_trench
 
 _STATIONS = Column("stations", aliases=("working_stations", "n_stations", "count"))
+_TIDE = Column("tide", aliases=("stress", "shear_stress", "coulomb_stress", "strain", "height"))
+_LONGEST_TIDE_STEP_NS = DAY_NS // 12
+_LONGEST_CATALOG_DAYS = 36_525
+_EVENT_COLUMNS = ["time", "latitude", "longitude"]
 _LONGEST_TREMOR_S = 366 * 86_400
 
 
@@ -80,6 +86,54 @@ def tremor_intervals(
     is_middle = anchor == "time" and "end" not in table
     starts_ns = to_ns(table[anchor]) - (duration_ns // 2 if is_middle else 0)
     return starts_ns, starts_ns + duration_ns
+
+
+def tremor_events(
+    settings: ActivitySettings, run_table: Callable[[str], pd.DataFrame | None]
+) -> pd.DataFrame | None:
+    """Return time, latitude and longitude of the kept tremors, if there is a tremor catalog."""
+    path = settings.tremors
+    table = read_tremor_table(path, ["time"]) if path else run_table("tremors")
+    return None if table is None else _within_a_century(kept_rows(table), path or "tremors")
+
+
+def read_long_catalog(settings: ActivitySettings, notes: list[str]) -> pd.DataFrame | None:
+    """Return time, latitude and longitude of the events of `long_catalog`, if that is set."""
+    if (path := settings.long_catalog) is None:
+        return None
+    if settings.long_families:
+        lfes = load_lfe_catalog(path, settings.long_families, lambda _: None, "activity")
+        notes += lfes.notes
+        places = lfes.families[PLACE[:2]].iloc[lfes.family_row].reset_index(drop=True)
+        table = lfes.detections.join(places)
+    else:
+        table = read_tremor_table(path, ["time"])
+        if not set(PLACE[:2]) <= set(table):
+            notes.append(f"{path.name} has no places, and so no zones: set long_families")
+    if table.empty:
+        raise InputError(f"{path}: holds no event")
+    return _within_a_century(table, path)
+
+
+def _within_a_century(events: pd.DataFrame, path: object) -> pd.DataFrame:
+    times = events["time"]
+    if len(events) and (times.max() - times.min()).days > _LONGEST_CATALOG_DAYS:
+        raise InputError(
+            f"{path}: runs from {times.min():%Y} to {times.max():%Y}; is a year mistyped?"
+        )
+    return events.reindex(columns=_EVENT_COLUMNS)
+
+
+def read_tides(path: Path) -> pd.DataFrame:
+    """Return time_ns and tide, in order of time and without gaps."""
+    table = read_table(path, [TIME, _TIDE]).sort_values("time", kind="stable")
+    if table["tide"].nunique() < 2:
+        raise InputError(f"{path}: the tide never changes")
+    times_ns = to_ns(table["time"])
+    steps_ns = pd.Series(times_ns, table.index).diff()
+    refuse_rows(steps_ns == 0, path, "the time is repeated")
+    refuse_rows(steps_ns > _LONGEST_TIDE_STEP_NS, path, "over 2 hours after the time before it")
+    return pd.DataFrame({"time_ns": times_ns, "tide": table["tide"].to_numpy()})
 
 
 def read_working_stations(path: Path) -> pd.DataFrame:

@@ -64,6 +64,12 @@ class ActivitySettings(Section):
     """Table of start and end, or of time (the middle) and duration_s. Default: from [tremor]."""
     tremor_duration_s: PositiveFloat | None = None
     """Duration of the tremors for which the table gives none."""
+    long_catalog: ConfigPath | None = None
+    """Years of LFEs or tremor to set beside tides and GNSS: time, with a place or a family."""
+    long_families: ConfigPath | None = None
+    """Table of family, latitude and longitude, if long_catalog names families and no places."""
+    tides: ConfigPath | None = None
+    """Table of time and tide, such as shear stress, hourly or finer. Default: the solid Earth's."""
     lfe_duration_s: Annotated[float, Field(gt=0, le=86_400)] = 6.0
     """How long an LFE covers a tremor."""
     working_stations: ConfigPath | None = None
@@ -89,6 +95,8 @@ class ActivitySettings(Section):
         for (name, (_, end)), (other, (start, _)) in pairwise(zones):
             if start < end:
                 raise ValueError(f"zones_km: {name} and {other} overlap")
+        if self.long_families and not self.long_catalog:
+            raise ValueError("long_families needs long_catalog")
         if self.trench and self.dip_azimuth_deg is not None:
             raise ValueError("give trench or dip_azimuth_deg, not both")
         return self

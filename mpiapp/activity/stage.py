@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.activity import catalog, inputs, space, timing
+from mpiapp.activity import catalog, inputs, series, space, timing
 from mpiapp.activity.catalog import Activity
+from mpiapp.activity.cycles import describe_cycles
 from mpiapp.activity.distributions import log_histogram
 from mpiapp.activity.groups import redundant_groups
 from mpiapp.activity.migration import find_migrations
@@ -14,6 +15,7 @@ from mpiapp.base.errors import InputError
 from mpiapp.base.messages import as_warnings
 from mpiapp.base.times import DAY_NS, from_ns, iso, to_ns
 from mpiapp.base.verdicts import is_kept
+from mpiapp.earth.geometry import PLACE
 from mpiapp.io.lfe_catalog import load_lfe_catalog, read_families
 from mpiapp.io.trench import read_trench
 from mpiapp.signal.coincidence import redundancy
@@ -59,6 +61,12 @@ def _describe(job: Job, settings: ActivitySettings) -> list[str]:
         lines.append(f"trench: {read_trench(settings.trench, *near).length_km:,.0f} km")
     if (tremors := inputs.tremor_intervals(settings, job.earlier.table)) is not None:
         lines.append(f"{tremors[0].size:,} tremors")
+    if (events := inputs.read_long_catalog(settings, notes)) is not None:
+        first, last = events["time"].min(), events["time"].max()
+        lines.append(f"long catalog: {len(events):,} events, {first:%Y-%m-%d} to {last:%Y-%m-%d}")
+    if settings.tides:
+        first, last = inputs.read_tides(settings.tides)["time_ns"].iloc[[0, -1]]
+        lines.append(f"tides: {iso(first)[:10]} to {iso(last)[:10]}")
     if settings.working_stations:
         days = len(inputs.read_working_stations(settings.working_stations))
         lines.append(f"working stations on {days:,} days")
@@ -77,7 +85,9 @@ def _analyse(job: Job, settings: ActivitySettings, availability: pd.DataFrame | 
     episodes = catalog.episode_table(activity, _recorded(activity, daily, outcome.notes))
     migrations, streaks = _migrations(job, activity, outcome.notes)
     zones = catalog.zone_table(activity, _tremors(job.earlier, settings, daily, outcome), episodes)
-    for name in zones["zone"][(zones["families"] == 0) & (zones["zone"] != WHOLE_REGION)]:
+    every = series.gather(activity, working, job.earlier.table, outcome.notes)
+    filled = {WHOLE_REGION, *(one.zone for one in every)}
+    for name in zones["zone"][(zones["families"] == 0) & ~zones["zone"].isin(filled)]:
         outcome.notes.append(f"no family lies in the zone {name}")
     outcome.catalogs |= {
         "activity_families": families,
@@ -87,6 +97,11 @@ def _analyse(job: Job, settings: ActivitySettings, availability: pd.DataFrame | 
         "activity_episodes": episodes,
         "activity_migrations": migrations,
     }
+    describe_cycles(every, settings.tides, outcome)
+    if every:
+        outcome.tables["activity_rates"] = series.rate_table(every)
+        places = [one.named(one.places) for one in every]
+        outcome.tables["activity_rate_places"] = pd.concat(places, ignore_index=True)
     outcome.tables["activity_events"] = catalog.event_table(activity)
     outcome.tables["activity_amplitudes"] = log_histogram(activity.amplitude)
     outcome.units |= dict.fromkeys(("peak_per_day", "usual_per_day"), "1/day")
@@ -108,7 +123,15 @@ def _load(
     earlier: Earlier, settings: ActivitySettings, outcome: Outcome
 ) -> tuple[Activity, pd.DataFrame]:
     """Return the catalog and the table of its families; store the trench and the groups."""
-    lfes = load_lfe_catalog(settings.detections, settings.families, earlier.table, "activity")
+
+    def run_table(name: str) -> pd.DataFrame | None:
+        table = earlier.table(name)
+        is_alone = settings.long_catalog and not settings.detections
+        if table is None and name == "lfe_families" and is_alone:
+            return pd.DataFrame(columns=["family", *PLACE])
+        return table
+
+    lfes = load_lfe_catalog(settings.detections, settings.families, run_table, "activity")
     outcome.notes += lfes.notes
     placed, trench, azimuth = inputs.place_families(lfes.families, settings, outcome.notes)
     outcome.arrays["activity_dip_azimuth_deg"] = np.array([azimuth])
@@ -125,7 +148,7 @@ def _load(
         space.zone_index(placed["distance_km"].to_numpy(), settings.zones_km.values()),
         settings,
     )
-    if not activity.times_ns.size:
+    if not activity.times_ns.size and not settings.long_catalog:
         outcome.notes.append("there are no detections: only the families' places are described")
     matrix = redundancy(activity.times_ns, activity.row, len(placed), settings.same_event_s)
     families = catalog.family_table(activity)

@@ -22,6 +22,7 @@ COLORS = {
     "station": "#000000",
     "rejected": "#BBBBBB",
 }
+CATALOG_NAMES = {"lfe": "LFE catalog", "tremor": "tremor catalog", "long": "long catalog"}
 MOST_POINTS = 20_000
 """More markers than this hide each other, and slow a PDF or a page."""
 

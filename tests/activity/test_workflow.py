@@ -74,7 +74,7 @@ def test_the_migration_and_every_figure(scene):
     found = scene[1].catalogs["activity_migrations"].query("status == 'kept'")
     assert list(found["direction"]) == ["updip"]
     assert list(found["speed_km_h"]) == pytest.approx([30], rel=0.2)
-    assert len(list((scene[1].folder / "figures").glob("activity_*.png"))) == 6
+    assert len(list((scene[1].folder / "figures").glob("activity_*.png"))) == 7
 
 
 def test_a_zone_named_like_a_formula_stays_text(scene):
