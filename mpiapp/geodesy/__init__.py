@@ -2,4 +2,9 @@
 
 from mpiapp.workflow.description import ROUSSET, Workflow
 
-WORKFLOW = Workflow("Slow slip", [ROUSSET], {"slow_slip": ("slow slip event", "slow slip events")})
+WORKFLOW = Workflow(
+    "Slow slip",
+    [ROUSSET],
+    {"slow_slip": ("slow slip event", "slow slip events")},
+    reads=["activity"],
+)

@@ -10,6 +10,7 @@ from mpiapp.base.messages import as_warnings
 from mpiapp.base.times import DAY_NS, iso
 from mpiapp.earth.geometry import PLACE
 from mpiapp.geodesy import catalog, findings, inputs, medium, resolution
+from mpiapp.geodesy.burst_catalog import add_burst_slip
 from mpiapp.geodesy.correlation import match_template
 from mpiapp.geodesy.fault import Fault
 from mpiapp.geodesy.location import Sources
@@ -36,6 +37,8 @@ def run(job: Job, settings: GeodesySettings) -> Outcome:
     outcome = search(job, settings, record, sources) if settings.positions else catalog.empty()
     outcome.notes[:0] = record.notes + _doubts(settings, record, fault)
     _describe_network(outcome, record, sources, power_law)
+    if job.ranks.is_root:
+        add_burst_slip(outcome, job.earlier, record, sources, settings.rigidity_gpa)
     if settings.resolution:
         _test_resolution(job, settings, sources, power_law, outcome)
     return outcome

@@ -7,16 +7,13 @@ random draws of days would not.
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.signal.runs import true_runs
-from mpiapp.signal.statistics import known_mean, robust_deviation
+from mpiapp.signal.statistics import known_mean
 
 FEWEST_DAYS = 30
 STACK_HALF_DAYS = 30
-_SMOOTHING_DAYS = 3
-_BURST_SIGMAS = 3.0
 _SHIFTS = 200
 
 
@@ -30,18 +27,6 @@ class Coincidence:
     expected: float
     """The events that have a burst by chance, on average."""
     p_value: float
-
-
-def burst_days(counts: Floats) -> Bools:
-    """Return the days whose three-day mean count is over three robust sigmas above the median.
-
-    `counts` is NaN on days without data. The scatter is taken as Poisson's at least.
-    """
-    smooth = pd.Series(counts).rolling(_SMOOTHING_DAYS, 1, center=True).mean().to_numpy()
-    known = smooth[~np.isnan(counts)]
-    median = np.median(known)
-    sigma = max(float(robust_deviation(known)), np.sqrt(max(median, 1) / _SMOOTHING_DAYS))
-    return (smooth > median + _BURST_SIGMAS * sigma) & (counts > median)
 
 
 def coincide(bursts: Bools, recorded: Bools, first_day: Ints, last_day: Ints) -> Coincidence:

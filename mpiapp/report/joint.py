@@ -9,10 +9,12 @@ from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.times import DAY_NS, from_ns, to_ns
 from mpiapp.export.located import kept, kinds_of
 from mpiapp.report import coincidence
+from mpiapp.report.burst_slip import describe_burst_slip
+from mpiapp.signal.bursts import burst_days
 from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, new_figure, time_axis
 
-_SERIES = (("lfe", "LFE"), ("tremor", "tremor"))
+_SERIES = (("lfe", "LFE"), ("tremor", "tremor"), ("long", "long-catalog"))
 
 
 @dataclass
@@ -37,24 +39,22 @@ def compare_with_gnss(run: Run) -> Joint:
             "Mw": slips["magnitude"].round(2),
         }
     )
+    too_short = []
     for kind, label in _SERIES:
-        if (daily := _daily_counts(run, kind)) is None:
+        if (daily := _stored_counts(run, kind) or _daily_counts(run, kind)) is None:
             continue
         first, counts = daily
         recorded = ~np.isnan(counts)
         if recorded.sum() < coincidence.FEWEST_DAYS:
-            joint.findings.append(
-                f"The {label} catalog covers {recorded.sum()} day(s). Bursts and chance need "
-                f"{coincidence.FEWEST_DAYS} at least."
-            )
+            too_short.append(f"The {label} catalog covers {recorded.sum()} day(s).")
             continue
-        bursts = coincidence.burst_days(counts)
+        bursts = burst_days(counts)
         result = coincidence.coincide(
             bursts,
             recorded,
             *(np.floor(middles + sign * halves).astype(int) - first for sign in (-1, 1)),
         )
-        table[f"{label} burst"] = np.where(
+        table[f"{label[0].upper()}{label[1:]} burst"] = np.where(
             result.covered, np.where(result.with_burst, "yes", "no"), "no seismic data"
         )
         joint.events = table
@@ -81,7 +81,24 @@ def compare_with_gnss(run: Run) -> Joint:
                 pd.DataFrame({"time": times, "count": counts, "burst": bursts}),
                 slips,
             )
+    findings, plates = describe_burst_slip(run)
+    joint.findings += findings
+    joint.plates += plates
+    if too_short:
+        advice = "" if joint.findings else " Name a longer one as activity.long_catalog."
+        need = f"Bursts and chance need {coincidence.FEWEST_DAYS} at least.{advice}"
+        joint.findings.append(" ".join([*too_short, need]))
     return joint
+
+
+def _stored_counts(run: Run, kind: str) -> tuple[int, Floats] | None:
+    """Return the same as `_daily_counts` for a catalog that [activity] has read from a file."""
+    key = {"lfe": "detections", "tremor": "tremors", "long": "long_catalog"}[kind]
+    rates = run.tables.get("activity_rates")
+    if rates is None or key not in run.config.get("activity", {}):
+        return None
+    own = rates[(rates["catalog"] == kind) & (rates["zone"] == "all")]
+    return (int(to_ns(own["time"])[0] // DAY_NS), own["events"].to_numpy()) if len(own) else None
 
 
 def _daily_counts(run: Run, kind: str) -> tuple[int, Floats] | None:
@@ -127,7 +144,7 @@ def _add_stack(
         f"Chance gives as much with a probability of {p_value:.2g}."
     )
     figure, (rate, motion) = new_figure(1, 2, 3.0, width_ratios=[2, 1])
-    rate.plot(daily["time"], daily["count"], color=COLORS[kind], linewidth=0.7)
+    rate.plot(daily["time"], daily["count"], color=COLORS.get(kind, COLORS["lfe"]), linewidth=0.7)
     rate.plot(
         daily["time"][daily["burst"]],
         daily["count"][daily["burst"]],
@@ -141,7 +158,7 @@ def _add_stack(
         rate.axvspan(
             slip.time - half, slip.time + half, color=COLORS["slow_slip"], alpha=0.25, linewidth=0
         )
-    rate.set(ylabel=f"{label} events a day", xlim=limits)
+    rate.set(ylabel="Events a day", xlim=limits)
     time_axis(rate)
     lags = np.arange(stack.size) - coincidence.STACK_HALF_DAYS
     motion.fill_between(
