@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from mpiapp.base.arrays import Floats
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import LocalFrame, distance_km
+from mpiapp.earth.mechanism import moment_from_magnitude
 from mpiapp.store.results import Run
 from mpiapp.synthetic.scene import Scene, Score
 
@@ -62,7 +63,7 @@ def plant(scene: Scene) -> None:
         east.ravel() + jitter[0], north.ravel() + jitter[1]
     )
     mm = background_mm(east.size, DAYS.size, random)
-    for event in EVENTS.itertuples():
+    for event in pd.concat([EVENTS, scene.truth.get("burst_slip")]).itertuples():
         lag = ((DAYS - event.time) / pd.Timedelta(days=1)).to_numpy() + 0.5
         phase = np.clip(lag / event.duration_days + 0.5, 0, 1)
         place_km = LocalFrame(event.latitude, event.longitude).to_km(latitude, longitude)
@@ -134,4 +135,17 @@ def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
             )
         size = f"Mw {event.magnitude:.2f}, {event.duration_days} days"
         scores.append(Score(f"event of {event.time:%Y-%m-%d}", size, recovered))
+    return scores + _compare_bursts(run, truth)
+
+
+def _compare_bursts(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
+    if "burst_slip" not in truth or "slow_slip_bursts" not in run.catalogs:
+        return []
+    planted, scores = truth["burst_slip"], []
+    table = run.catalogs["slow_slip_bursts"].drop_duplicates("zone", keep="last")
+    for row in table[table["zone"] != "all"].itertuples():
+        mean_nm = moment_from_magnitude(planted["magnitude"][planted["zone"] == row.zone])
+        found = f"{row.moment_nm / 1e17:.1f} ± {row.moment_error_nm / 1e17:.1f}"
+        size = f"{mean_nm.mean() / 1e17:.1f}" if len(mean_nm) else "0"
+        scores.append(Score(f"moment of a burst in {row.zone} (1e17 N m)", size, found))
     return scores
