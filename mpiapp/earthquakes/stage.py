@@ -110,7 +110,8 @@ def _processing(job: Job, settings: EarthquakesSettings) -> Processing:
     if np.unique(network.places).size < settings.min_stations:
         raise SharedInputError(
             f"earthquakes.min_stations is {settings.min_stations}, "
-            f"but only {listing(network.stations['id'])} have data"
+            f"but only {listing(network.stations['id'][network.places])} have data; "
+            "sensors at one place count once"
         )
     job.ranks.on_root(lambda: network.require_rate(settings.band_hz, "earthquakes.band_hz"))
     ample_hz = 20 * np.ceil(6 * settings.band_hz[1] / 20)
@@ -152,7 +153,7 @@ def _detect(job: Job, settings: EarthquakesSettings, locator: Locator) -> list[A
         return int(max(first, rows["start_ns"].min())), int(min(stop, rows["end_ns"].max()))
 
     def search(block: Block) -> Arrays:
-        record = network.read(*read_span(block), processing)
+        record = network.one_sensor_a_place(network.read(*read_span(block), processing))
         waveforms = Waveforms(record.data, record.valid, processing.rate_hz, network.in_m_s)
         found = Detector(waveforms, locator, associator, settings).find()
         from_s, to_s = ((time_ns - record.start_ns) / SECOND_NS for time_ns in astuple(block))

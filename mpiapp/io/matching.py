@@ -13,7 +13,8 @@ from mpiapp.base.times import DAY_NS, instant_ns, iso
 from mpiapp.earth.geometry import wrap_longitude
 from mpiapp.io import noise, quality, sites
 from mpiapp.io.archive import CODES, touching
-from mpiapp.io.network import Network, epoch_at, plan_for, steady_spans
+from mpiapp.io.epochs import epoch_at, plan_for, steady_spans
+from mpiapp.io.network import Network
 from mpiapp.io.remarks import MOST_NAMES
 from mpiapp.io.responses import NEVER_NS, Epochs
 from mpiapp.io.stations import ANY, read_stations, stations_from_sac

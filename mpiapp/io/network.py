@@ -1,32 +1,33 @@
 """The stations that have both data and a position, and their waveforms for any span of time."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Bools, Floats, Ints, ranges
+from mpiapp.base.arrays import Floats, Ints, ranges
 from mpiapp.base.errors import InputError
 from mpiapp.base.times import DAY_NS, SECOND_NS, from_ns, iso
 from mpiapp.io import sites, traces
 from mpiapp.io.archive import CODES, read_pieces, touching
-from mpiapp.io.orientation import Plan, plan
+from mpiapp.io.epochs import epoch_at, plan_for, steady_spans
 from mpiapp.io.pieces import join_pieces
-from mpiapp.io.remarks import EVERYWHERE
+from mpiapp.io.record import (
+    Record,
+    can_tell_common_pulses,
+    choose_witnesses,
+    common_pulses,
+    mask_pulses,
+    silence_twins,
+)
 from mpiapp.io.responses import NEVER_NS, Epoch, Epochs
 from mpiapp.io.traces import Processing
 from mpiapp.kernels.threads import thread_map
 from mpiapp.signal.clock import Clock
-from mpiapp.signal.common_pulses import common_windows
-from mpiapp.signal.runs import true_runs
 from mpiapp.store.checkpoints import digest, file_stamp
-
-_S_KM_S = 3.5
-_FEWEST_WAVELENGTHS = 8
 
 
 @dataclass(frozen=True)
@@ -39,27 +40,6 @@ class Day:
 
     def __str__(self) -> str:
         return self.name
-
-
-@dataclass
-class Record:
-    """Waveforms on the absolute time grid."""
-
-    clock: Clock
-    first_sample: int
-    data: Floats
-    """float32 [station, ZNE, sample]; 0 where not valid."""
-    valid: Bools
-    problems: set[str] = field(default_factory=set)
-
-    @property
-    def start_ns(self) -> int:
-        """The time of the first sample."""
-        return int(self.clock.time_ns(self.first_sample))
-
-    def with_nan(self) -> Floats:
-        """Return the samples with NaN in the gaps."""
-        return np.where(self.valid, self.data, np.float32(np.nan))
 
 
 @dataclass
@@ -195,6 +175,56 @@ class Network:
         A file is opened whatever the span's length: read a day once rather than each event in it.
         """
         stations = range(len(self.stations)) if stations is None else stations
+        record = self._read_stations(start_ns, end_ns, processing, stations)
+        mask_pulses(record, self._common_pulses(record, processing, stations))
+        return record
+
+    def by_station(
+        self, start_ns: int, end_ns: int, processing: Processing
+    ) -> Callable[[int], Record]:
+        """Return a function that reads one station, with the network's common pulses masked.
+
+        Only the few stations that it takes to find those are held at once.
+        """
+        rows = []
+        if processing.band_hz and can_tell_common_pulses(self.stations, processing.band_hz):
+            traces_held = touching(self.index, start_ns, end_ns)
+            rows = choose_witnesses(self.stations, traces_held, self.places)
+        witnesses = self._read_stations(start_ns, end_ns, processing, rows)
+        pulses = self._common_pulses(witnesses, processing, rows)
+        mask_pulses(witnesses, pulses)
+
+        def read_station(station: int) -> Record:
+            if station in rows:
+                own = slice(rows.index(station), rows.index(station) + 1)
+                return replace(witnesses, data=witnesses.data[own], valid=witnesses.valid[own])
+            record = self._read_stations(start_ns, end_ns, processing, [station])
+            mask_pulses(record, pulses)
+            return record
+
+        return read_station
+
+    def mask_common_pulses(self, record: Record, processing: Processing) -> None:
+        """Do for a record of all stations, put together by hand, what `read` does."""
+        mask_pulses(record, self._common_pulses(record, processing, range(len(self.stations))))
+
+    def one_sensor_a_place(self, record: Record) -> Record:
+        """Return a record of all stations in which only the best sensor at each place works."""
+        for rows in self._twins:
+            silence_twins(record, rows)
+        return record
+
+    @cached_property
+    def _twins(self) -> list[list[int]]:
+        """The stations that share each place: the most sensitive first, then the most complete."""
+        kinds = self.index.groupby("site").agg({"sensor": "min", "component": "nunique"})
+        ranked = kinds.sort_values(["sensor", "component"], ascending=[True, False]).index
+        groups = ranked.groupby(self.places[ranked]).values()
+        return [rows.tolist() for rows in groups if len(rows) > 1]
+
+    def _read_stations(
+        self, start_ns: int, end_ns: int, processing: Processing, stations: Sequence[int]
+    ) -> Record:
         clock = Clock(processing.rate_hz)
         first = clock.sample_from(start_ns)
         shape = len(stations), 3, max(0, clock.sample_from(end_ns) - first)
@@ -203,33 +233,17 @@ class Network:
             lambda row: self._read_station(stations[row], processing, record, row),
             range(len(stations)),
         )
-        self.mask_common_pulses(record, processing, stations)
         return record
 
-    def mask_common_pulses(
-        self, record: Record, processing: Processing, stations: Sequence[int] | None = None
-    ) -> None:
-        """Mask what all channels record alike at one instant. For a record put together by hand.
-
-        A network of a few wavelengths sees the ground that way too, and is left alone.
-        """
-        rows = list(range(len(self.stations)) if stations is None else stations)
-        if not processing.band_hz or len(rows) < 3 or not np.isfinite(self.flat_s):
-            return
-        low_hz, high_hz = processing.band_hz
-        across_km = sites.aperture_km(self.stations.iloc[rows])
-        if across_km * np.sqrt(low_hz * high_hz) / _S_KM_S < _FEWEST_WAVELENGTHS:
-            return
-        hop = int(np.ceil(2 * processing.rate_hz / (high_hz - low_hz)))
-        first, shape = -record.first_sample % hop, (3 * len(rows), record.data.shape[-1])
-        common = common_windows(record.data.reshape(shape), record.valid.reshape(shape), first, hop)
-        for begin, end in true_runs(common) * hop + first:
-            if np.unique(self.places[rows][record.valid[:, :, begin + hop].any(axis=1)]).size < 3:
-                continue
-            masked = np.s_[:, :, max(0, begin - hop) : end + 2 * hop]
-            record.data[masked], record.valid[masked] = 0, False
-            day = iso(int(record.clock.time_ns(record.first_sample + begin)))[:10]
-            record.problems.add(EVERYWHERE + day)
+    def _common_pulses(
+        self, record: Record, processing: Processing, stations: Sequence[int]
+    ) -> list[slice]:
+        rows, band_hz = list(stations), processing.band_hz
+        if not band_hz or len(rows) < 2 or not np.isfinite(self.flat_s):
+            return []
+        if not can_tell_common_pulses(self.stations.iloc[rows], band_hz):
+            return []
+        return common_pulses(record, self.places[rows], band_hz)
 
     def require_rate(self, band_hz: tuple[float, float], key: str) -> None:
         """Refuse a band, set by the config key `key`, that is too high for every channel."""
@@ -354,30 +368,3 @@ class Network:
             record.problems.add(f"{name}: skipped: its response cannot be evaluated ({error})")
             return None
         return samples
-
-
-def steady_spans(
-    epochs: Epochs, channels: Iterable[tuple[str, ...]], start_ns: int, end_ns: int
-) -> Iterator[tuple[int, int]]:
-    """Return a span of time cut wherever the metadata of some channels change."""
-    edges = {t for codes in channels for e in epochs.get(codes, []) for t in (e.start_ns, e.end_ns)}
-    return pairwise(sorted({start_ns, end_ns, *(t for t in edges if start_ns < t < end_ns)}))
-
-
-def epoch_at(epochs: Epochs, codes: tuple[str, ...], start_ns: int, end_ns: int) -> Epoch:
-    """Return a channel's metadata in a steady span. Where epochs overlap, the latest holds.
-
-    A direction and a response may come from different files.
-    """
-    current = [e for e in epochs.get(codes, []) if e.start_ns < end_ns and e.end_ns > start_ns]
-    current.sort(key=lambda epoch: -epoch.start_ns)
-    best = next(
-        (e for e in current if e.response_key or e.fault), current[0] if current else Epoch()
-    )
-    aimed = next((e for e in current if (e.azimuth_deg, e.dip_deg) != (None, None)), best)
-    return replace(best, azimuth_deg=aimed.azimuth_deg, dip_deg=aimed.dip_deg)
-
-
-def plan_for(epochs: dict[tuple[str, ...], Epoch]) -> Plan:
-    """Return how the channels of one sensor make up, north and east."""
-    return plan(tuple((c[3][-1].upper(), e.azimuth_deg, e.dip_deg) for c, e in epochs.items()))

@@ -6,7 +6,8 @@ import pandas as pd
 from mpiapp.base.times import DAY_NS, from_ns
 from mpiapp.io import noise
 from mpiapp.io.archive import CODES, touching
-from mpiapp.io.network import Network, epoch_at, plan_for, steady_spans
+from mpiapp.io.epochs import epoch_at, plan_for, steady_spans
+from mpiapp.io.network import Network
 from mpiapp.io.quality import SHOWN_OCTAVE
 from mpiapp.io.responses import Epoch
 from mpiapp.io.traces import COMPONENTS

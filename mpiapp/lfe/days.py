@@ -172,4 +172,5 @@ class Days:
             self.group.fill_from(site % self.group.size, record.data[site])
             self.group.fill_from(site % self.group.size, record.valid[site])
         record.problems = set().union(*self.group.allgather(record.problems))
+        self.study.network.mask_common_pulses(record, self.study.processing)
         return record

@@ -62,11 +62,16 @@ def read_series(study: Study, first_sample: int, count: int) -> Series:
     smooth, peaks = np.empty((2, stations, 3, count))
     motion = np.empty((stations, 4, count)) if settings.method == "polarization" else None
     problems: set[str] = set()
+    # A nanosecond early, in case the time of a sample was rounded up.
+    span_ns = int(times_ns[0] - 1), int(times_ns[-1] - 1)
+    bands_hz = [settings.band_hz, *[settings.polarization.band_hz] * (motion is not None)]
+    readers = {
+        band_hz: study.network.by_station(*span_ns, processing(study, band_hz))
+        for band_hz in dict.fromkeys(bands_hz)
+    }
 
     def read(station: int, band_hz: tuple[float, float]) -> tuple[Floats, float, int]:
-        how = processing(study, band_hz)
-        # A nanosecond early, in case the time of a sample was rounded up.
-        record = study.network.read(times_ns[0] - 1, times_ns[-1] - 1, how, [station])
+        how, record = processing(study, band_hz), readers[band_hz](station)
         problems.update(record.problems)
         return record.with_nan()[0], how.rate_hz, round(how.rate_hz / rate_hz)
 

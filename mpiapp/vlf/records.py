@@ -54,6 +54,7 @@ class DayRecords:
 
         def from_archive() -> Arrays:
             record = self._network.read(*self._span(day), self._processing)
+            self._network.one_sensor_a_place(record)
             samples = {"first_sample": np.array(record.first_sample), "data": record.with_nan()}
             return samples | as_problems(record.problems)
 
