@@ -7,7 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -134,6 +134,7 @@ class _Fetcher:
     ask_again: bool
     has_any: bool = False
     failures_in_a_row: int = 0
+    refusals: list[tuple[str, ...]] = field(default_factory=list)
 
     def fetch(self, item: ChannelDay) -> str:
         if item.path(self.root).exists():
@@ -143,11 +144,14 @@ class _Fetcher:
                 return result
         if self.failures_in_a_row >= _GIVE_UP_AFTER_FAILURES:
             return "failed"
+        # Closed channels say nothing of one that was not tried, nor of a service that proved open.
+        is_closed = not self.has_any and len(self.refusals) >= _GIVE_UP_AFTER_FAILURES
+        if is_closed and item.codes in self.refusals:
+            return "failed"
         try:
             records = self._request(item.codes, item.start_ns, item.start_ns + DAY_NS)
         except RestrictedError:
-            # One closed channel says nothing of the service, once another has proved open.
-            self.failures_in_a_row += not self.has_any
+            self.refusals.append(item.codes)
             return self._mark(item, "restricted", "restricted")
         except ServiceError as error:
             log.warning("%s: %s", item.path(self.root).name, error)

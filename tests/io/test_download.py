@@ -10,10 +10,13 @@ from urllib.parse import parse_qsl, urlparse
 import numpy as np
 import obspy
 import pytest
+from obspy.clients.fdsn import header
 
 from mpiapp import InputError
 from mpiapp.cli.transfer import download_config
+from mpiapp.io.download import service_address
 from mpiapp.synthetic import scene
+from tests.io.fdsn_service import StrictService, samples_of
 from tests.launch import cli
 from tests.small_network import job_of
 
@@ -42,7 +45,7 @@ class Service(BaseHTTPRequestHandler):
 
 
 def records(query, fate):
-    header = {
+    stats = {
         "network": "XX",
         "station": "ELSE" if fate == "other" else query["station"],
         "channel": query["channel"],
@@ -50,9 +53,7 @@ def records(query, fate):
         "starttime": obspy.UTCDateTime(query["starttime"]),
     }
     reply = io.BytesIO()
-    obspy.Trace(np.arange(6000, dtype=np.int32) ** 2 % 977, header).write(
-        reply, "MSEED", reclen=512
-    )
+    obspy.Trace(np.arange(6000, dtype=np.int32) ** 2 % 977, stats).write(reply, "MSEED", reclen=512)
     return reply.getvalue()
 
 
@@ -142,3 +143,56 @@ def test_the_users_own_station_file_and_an_unfinished_day_are_left_alone(service
         download_config(service.config, [f"data.start={today}", "data.end=2100-01-01"], False) == 0
     )
     assert ((service.config.parent / "stations.xml").read_text(), files(service)) == ("<mine/>", [])
+
+
+@pytest.fixture
+def strict(service):
+    service.RequestHandlerClass = StrictService
+    service.restricted, service.longest_s, service.most_channels = {}, 86_400, 6
+    return service
+
+
+@pytest.mark.parametrize("status", [403, 401])
+def test_a_restricted_station_is_named_and_blocks_no_other(strict, status, caplog):
+    strict.restricted = {"SY01": status}
+    nine_days = ["data.end=2005-03-28", "download.connections=1"]
+    for _ in range(2):
+        assert download_config(strict.config, nine_days, False) == 0
+    assert (len(files(strict)), strict.requests["SY01"]) == (27, 27)
+    assert "restricted, and so left out: XX.SY01..HHE, XX.SY01..HHN, XX.SY01..HHZ" in caplog.text
+    strict.restricted = {}
+    assert download_config(strict.config, [], True) == 0
+    assert len(files(strict)) == 30
+
+
+def test_open_data_behind_many_restricted_channels_are_reached_in_one_run(strict):
+    sites = scene.STATIONS[:9]
+    scene.write_station_xml(sites, strict.config.with_name("served.xml"))
+    strict.inventory, strict.most_channels = strict.config.with_name("served.xml").read_bytes(), 27
+    strict.restricted = {f"SY{number:02d}": 403 for number in range(1, 9)}
+    assert download_config(strict.config, ["download.connections=1"], False) == 0
+    assert len(files(strict)) == 3
+
+
+@pytest.mark.parametrize(("longest_s", "most_channels"), [(86_400, 6), (30_000, 3), (50_000, 1)])
+def test_a_request_that_is_too_large_is_split(strict, longest_s, most_channels):
+    strict.longest_s, strict.most_channels = longest_s, most_channels
+    assert download_config(strict.config, [], False) == 0
+    listed = obspy.read_inventory(strict.config.with_name("stations.xml"))
+    assert len(set(listed.get_contents()["channels"])) == len(files(strict)) == 6
+    (trace,) = obspy.read(next(strict.config.parent.rglob("XX.SY02..HHZ.D.*")))
+    assert trace.stats.npts >= 8640
+    expected = samples_of(int(trace.stats.starttime.timestamp), trace.stats.npts)
+    np.testing.assert_array_equal(trace.data, expected)
+
+
+def test_a_service_that_finds_every_request_too_large_is_given_up(strict):
+    strict.longest_s = 0
+    assert download_config(strict.config, [], False) == 1
+    assert not files(strict) and strict.requests["SY01"] < 40
+
+
+def test_earthscope_is_known_to_every_obspy(monkeypatch):
+    monkeypatch.delitem(header.URL_MAPPINGS, "EARTHSCOPE", raising=False)
+    assert service_address("earthscope") == "https://service.earthscope.org"
+    assert service_address("GFZ") == "GFZ"
