@@ -116,6 +116,8 @@ def execute(ranks: Ranks, config: Config, folder: Path, only: Sequence[str] = ()
             job.work.device.upper(),
             folder,
         )
+        if ranks.is_root:  # Said at the start, while a long run can still be stopped.
+            job.subject.on_network = lambda network: _log_notes("data", network.problems)
         earlier = ranks.kept_on_root(lambda: _earlier_run(config, folder, only))
         job.earlier.outcomes = dict(earlier.outcomes) if earlier else {}
         for name in workflows:
@@ -171,7 +173,6 @@ def _describe_data(job: Job) -> None:
         job.earlier.outcomes["data"] = Outcome(
             tables=tables, units=units, notes=job.subject.network.problems
         )
-        _log_notes("data", job.subject.network.problems)
 
 
 def _log_notes(name: str, notes: list[str]) -> None:

@@ -75,18 +75,18 @@ def load_lfe_catalog(
             )
         events = pd.DataFrame({"time": from_ns([]), "family": np.array([], object)})
     if sources is None:
-        places = events.reindex(columns=["family", *PLACE]).groupby("family")
-        sources = places.first().reset_index()
+        places = events.reindex(columns=["family", *PLACE, *{"kind"} & set(events)])
+        sources = places.groupby("family").first().reset_index()
     where = f"{detections or '[lfe]'} and {families or '[lfe]'}"
     return _join(events.reindex(columns=_DETECTION_COLUMNS), sources, where)
 
 
 def read_detections(path: Path) -> pd.DataFrame:
-    """Return time, family, and any of correlation, channels, amplitude and the coordinates."""
+    """Return time, family, and any of correlation, channels, amplitude, kind and coordinates."""
     time = Column("time", "time", (*TIME.aliases, "detect_time", "detection_time"))
     place = [LATITUDE.optional, LONGITUDE.optional, DEPTH.optional]
     family = replace(_FAMILY, aliases=(*_FAMILY.aliases, "id"))
-    table = read_table(path, [time, family, *_MEASURES, *place])
+    table = read_table(path, [time, family, *_MEASURES, *place, _KIND])
     remark_on_dates_alone(table["time"], path)
     if len(table) > _MOST_SINGLES and table["family"].is_unique:
         remark(f"{path}: each row has a family of its own; name the families' column family")

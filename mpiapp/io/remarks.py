@@ -1,6 +1,8 @@
 """What the readers skipped or had to guess, on its way to a workflow's notes."""
 
 import logging
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
@@ -71,5 +73,9 @@ def reading_notes(parts: Iterable[Arrays]) -> list[str]:
         for kind in (FILLED, LEAPING, EVERYWHERE)
         if (names := [text.removeprefix(kind) for text in problems if text.startswith(kind)])
     ]
-    others = [text for text in problems if not text.startswith((FILLED, LEAPING, EVERYWHERE))]
+    alike = defaultdict(list)
+    for text in (text for text in problems if not text.startswith((FILLED, LEAPING, EVERYWHERE))):
+        skipped = re.fullmatch(r"(\S+)(: skipped where .*)", text)
+        alike[skipped[2] if skipped else text].append(skipped[1] if skipped else "")
+    others = [listing(names, MOST_NAMES) + text for text, names in alike.items()]
     return [*others, "; ".join(masked)] if masked else others

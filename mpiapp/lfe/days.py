@@ -173,4 +173,4 @@ class Days:
             self.group.fill_from(site % self.group.size, record.valid[site])
         record.problems = set().union(*self.group.allgather(record.problems))
         self.study.network.mask_common_pulses(record, self.study.processing)
-        return record
+        return self.study.network.one_sensor_a_place(record)

@@ -1,5 +1,6 @@
 """What is studied: the archive, the velocity model, the grid and the span of time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -38,11 +39,17 @@ class Subject:
     data: DataSettings
     grid_settings: GridSettings | None
     lfe_stations: tuple[str, ...] = ("*",)
+    on_network: Callable[[Network], None] | None = None
+    """Is shown `network` as soon as it is open."""
 
     @cached_property
     def network(self) -> Network:
         """The archive of data.waveforms with its stations."""
-        return self.open_network(_required(self.data.waveforms, "data.waveforms"), "data.waveforms")
+        pattern = _required(self.data.waveforms, "data.waveforms")
+        network = self.open_network(pattern, "data.waveforms")
+        if self.on_network:
+            self.on_network(network)
+        return network
 
     @cached_property
     def lfe_network(self) -> Network:

@@ -75,6 +75,7 @@ class BaseInput:
     responses: dict = field(default_factory=dict)
     """By station, where it is not `response()`."""
     listed_location: str = ""
+    size: float = 1
 
     def __post_init__(self):
         self.stream = Stream([self._trace(name, channel) for name in SITES for channel in AXES])
@@ -88,7 +89,7 @@ class BaseInput:
         for arrival_s in ORIGINS_S + path_km / speed_km_s if self.has_events else ():
             if (near := np.abs(seconds - arrival_s - 4) < 4).sum() > 100:
                 rng = np.random.default_rng([1, *seed])
-                samples[near] += size * wavelet(seconds[near] - arrival_s, rng)
+                samples[near] += self.size * size * wavelet(seconds[near] - arrival_s, rng)
         codes = {"network": "XX", "station": station, "channel": channel}
         header = {**codes, "sampling_rate": RATE_HZ, "starttime": START}
         return Trace(samples.round().astype(np.int32), header)

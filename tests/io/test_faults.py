@@ -95,12 +95,11 @@ def test_one_station_at_a_time_gives_the_record_of_all(tmp_path):
     assert all(part.problems == record.problems for part in parts)
 
 
-@pytest.mark.parametrize("gain", [1, 30, 3000])
-def test_earthquakes_of_any_size_are_left_whole(tmp_path, gain):
-    base, quiet = (BaseInput(tmp_path, has_events, 240) for has_events in (True, False))
-    for trace, noise in zip(base.stream, quiet.stream, strict=True):
-        loud = gain * (trace.data - noise.data).astype(float)
-        trace.data = (noise.data + loud).clip(-(2**21), 2**21).astype(np.int32)
+@pytest.mark.parametrize("size", [1, 30, 3000])
+def test_earthquakes_of_any_size_are_left_whole_even_if_clipped(tmp_path, size):
+    base = BaseInput(tmp_path, length_s=240, size=size)
+    for trace in base.stream:
+        trace.data = trace.data.clip(-(2**21), 2**21)
     _, record, said = base.read("stations.csv")
     assert record.valid[..., 10 * RATE_HZ : -10 * RATE_HZ].all() and not said
 
@@ -143,13 +142,14 @@ def test_faults_make_no_earthquake_or_tremor(tmp_path, fault, section, catalog):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("value", [None, -(2**31)])
-def test_a_fill_inside_a_template_does_not_lower_its_correlations(tmp_path, value):
+def test_a_fill_inside_a_template_does_not_lower_its_correlations(tmp_path):
     base = BaseInput(tmp_path)
+    clean = base.run(TEMPLATES).catalogs["lfe_detections"]
     first = round((ORIGINS_S[0] + 6.5) * RATE_HZ)
-    for trace in base.stream.select(station="S2") if value else ():
-        trace.data[first : first + 10] = value
+    for trace in base.stream.select(station="S2"):
+        trace.data[first : first + 10] = -(2**31)
     outcome = base.run(TEMPLATES)
     found = outcome.catalogs["lfe_detections"]
-    assert len(found) == 14 and found["correlation"].min() > 0.97
-    assert any("XX.S2..HHZ" in note for note in outcome.notes) == bool(value)
+    assert len(found) == len(clean) == 14
+    np.testing.assert_allclose(found["correlation"], clean["correlation"], atol=0.02)
+    assert any("XX.S2..HHZ" in note for note in outcome.notes)

@@ -172,6 +172,18 @@ def test_two_sensors_at_one_place_count_once(tmp_path, codes):
     assert "counted as one station" in said
 
 
+def test_the_best_sensor_at_a_place_works_and_its_twin_fills_its_gaps(tmp_path):
+    base = doubled(BaseInput(tmp_path, length_s=120), location="10")
+    for trace in base.stream.select(location=""):
+        trace.stats.channel = trace.stats.channel.replace("HH", "HN")
+    for trace in base.stream.select(station="S1", location="10"):
+        trace.trim(endtime=START + 60)
+    network, record, _ = base.read("stations.csv")
+    working = network.one_sensor_a_place(record).valid[:, 0, [30 * 50, 90 * 50]]
+    assert working.tolist() == [[False, True], [True, False]] + [[False] * 2, [True] * 2] * 4
+    assert not record.data[~record.valid].any()
+
+
 @pytest.mark.parametrize("spoil", ["split", "doubled"])
 def test_two_places_are_too_few_whatever_their_codes(tmp_path, spoil):
     base = BaseInput(tmp_path, length_s=60)
@@ -195,4 +207,4 @@ def test_catalogs_count_places(tmp_path, spoil):
     events = base.run("[earthquakes]", "stations.csv").catalogs["earthquakes"]
     assert events.query("status == 'kept'")["stations"].tolist() == [5] * 14
     found = base.run(TEMPLATES, "stations.csv").catalogs["lfe_detections"]
-    assert found["channels"].tolist() == [30 if spoil == "doubled" else 15] * 14
+    assert found["channels"].tolist() == [15] * 14
