@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Floats, Ints, ranges
+from mpiapp.base.arrays import Bools, Floats, Ints, ranges
 from mpiapp.base.errors import InputError
 from mpiapp.base.times import DAY_NS, SECOND_NS, from_ns, iso
 from mpiapp.io import sites, traces
