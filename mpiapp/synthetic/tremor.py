@@ -99,6 +99,38 @@ def tremor_waves(
     return arrivals
 
 
+def swarm_waves(
+    source: Source,
+    stations: pd.DataFrame,
+    random: np.random.Generator,
+    rate_hz: float = RATE_HZ,
+    kappa_s: float = 0.0,
+    apart_s: float = 3.0,
+) -> list[Arrival]:
+    """Return tremor made of LFEs: pulses with codas, at random times, with power-law sizes.
+
+    It starts at the origin time. A few of its LFEs stand far out, as small earthquakes do.
+    """
+    size, count = round((source.duration_s + 30) * rate_hz), round(source.duration_s / apart_s)
+    train = np.zeros(size)
+    samples = random.integers(round(source.duration_s * rate_hz), size=count)
+    np.add.at(train, samples, np.minimum(1 + random.pareto(2.0, count), 20))
+    hz, times_s = np.fft.rfftfreq(size, 1 / rate_hz), np.arange(size) / rate_hz
+    pulses = scipy.fft.rfft(train) * 1j * hz / (1 + 1j * hz / _LFE_CORNER_HZ) ** 2
+    pulses *= np.exp(-np.pi * kappa_s * hz)
+    # The energy is that of the band in which tremor is measured.
+    within = np.square(scipy.fft.irfft(pulses * ((hz > 2) & (hz < 8)))).sum() / rate_hz
+    pulses *= np.sqrt(source.energy_j / (4 * np.pi * _IMPEDANCE) / within)
+    arrivals = []
+    for km, ray in zip(*_rays(source, stations), strict=True):
+        path = random.standard_normal((3, size)) * np.exp(-times_s / 2.5)
+        path *= np.sqrt(0.5) / np.linalg.norm(path)
+        path[:, 0] += np.sqrt(0.5 / 0.4) * _shear(source, ray)
+        motion = scipy.fft.irfft(scipy.fft.rfft(path) * pulses, size)
+        arrivals.append((km / _VS_KM_S, motion / (km * 1e3)))
+    return arrivals
+
+
 def earthquake_waves(
     source: Source, stations: pd.DataFrame, random: np.random.Generator, rate_hz: float = RATE_HZ
 ) -> list[Arrival]:

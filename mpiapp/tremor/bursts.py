@@ -19,7 +19,7 @@ MEASURES = (
     *("east_km", "north_km", "depth_km", "east_error_km", "north_error_km", "depth_error_km"),
     *("correlation", "rake_deg", "pairs", "stations", "before_s", "after_s", "offset"),
     *("peak_power", "integral", "concentration", "rise_s", "coda_s", "contrast"),
-    *("apparent_speed_km_s", "plane_misfit_ratio", "nearest", "travel_s"),
+    *("apparent_speed_km_s", "plane_misfit_ratio", "nearest", "travel_s", "stretch_s"),
 )
 SPECTRUM_STATIONS = 3
 _AXES = ("east", "north", "depth")
@@ -184,6 +184,7 @@ class History:
             "before_s": (burst.peak - burst.start) / rate_hz,
             "after_s": (burst.end - burst.peak) / rate_hz,
             "offset": abs(2 * burst.peak - low - high) / (high - low),
+            "stretch_s": (span[1] - span[0]) / rate_hz,
             "rise_s": rise_s,
             "coda_s": coda_s,
             "contrast": labels.contrast(
@@ -203,6 +204,15 @@ class History:
             self._wild.any(1),
             [(s, times_s[s], used[s]) for s in nearest[:SPECTRUM_STATIONS]],
         )
+
+    def territories(self, detections: list[Detection]) -> Bools:
+        """Return [detection, station, sample of the window]: whose stretch each is nearest to."""
+        delays = self.times_s[:, None] * self.series.rate_hz
+        origins = self.window + np.arange(self.hidden.shape[1]) - delays
+        away = [
+            np.abs(origins - d.first - d.profile.size / 2) - d.profile.size / 2 for d in detections
+        ]
+        return np.argmin(away, 0) == np.arange(len(detections))[:, None, None]
 
     def footprint(self, detection: Detection, envelopes: Floats) -> Bools:
         """Return where a burst lies in its window's envelopes [station, sample], from P to coda."""

@@ -38,6 +38,7 @@ def detection_table(found: Arrays) -> pd.DataFrame:
         "false_per_day",
         "high_ratio",
         "high_snr_ratio",
+        "high_ratio_around",
         "time_ns",
         "window",
         "look",

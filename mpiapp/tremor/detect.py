@@ -1,7 +1,7 @@
 """One day's work: locate the sources of each window, and measure what their labels need."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from mpiapp.tremor.envelopes import clock_error_s
 from mpiapp.tremor.location import Location
 from mpiapp.tremor.pairs import normalize, usable_channels
 from mpiapp.tremor.reading import Series
+from mpiapp.tremor.stretches import PAUSE_S
 from mpiapp.tremor.study import Study
 from mpiapp.tremor.windows import Correlator, by_polarization
 
@@ -43,6 +44,22 @@ class _Result:
     """For each detection: window, look, coherence, and whether the edge cuts a ruling burst."""
     arrivals_s: list[Floats] = field(default_factory=list)
     """For each: [(as usual, from verticals), (time, error), station]."""
+
+
+@dataclass(frozen=True)
+class _View:
+    """A window's envelopes [station, ZNE, sample], of which a part [station, sample] is hidden."""
+
+    first: int
+    values: Floats
+    usable: Bools
+    hidden: Bools
+    random: np.random.Generator
+
+    @property
+    def left(self) -> Floats:
+        """The envelopes, with NaN where hidden."""
+        return np.where(self.hidden[:, None], np.nan, self.values)
 
 
 def windows_of(study: Study, day: Day) -> range:
@@ -93,6 +110,7 @@ def detect(study: Study, day: Day, random: Random) -> Arrays:
         "false_per_day": null.coherence.expected(looks[:, 2]) if null else looks[:, 2],
         "high_ratio": ratios[0],
         "high_snr_ratio": ratios[1],
+        "high_ratio_around": ratios[2],
         "spectra": densities,
         "peaks": np.array([row.peaks for row in found], np.float32).reshape(-1, stations, 3),
         "wild": np.array([row.wild for row in found], bool).reshape(-1, stations),
@@ -143,22 +161,15 @@ class _Search:
             return result
         hidden, random = np.zeros(values[:, 0].shape, bool), self.random(first)
         for look in range(_MOST_LOOKS):
-            left = np.where(hidden[:, None], np.nan, values)
+            view = _View(first, values, usable, hidden, random)
             if self.polarizer:
                 coherence, (triggered, sources) = np.nan, self.polarizer(first)
             else:
-                coherence = (
-                    study.meter.measure(left, usable) if look else self.coherence.get(first, np.nan)
-                )
-                triggered, sources = self.correlator.locate(left, usable, coherence, random)
+                coherence = self._measure(view) if look else self.coherence.get(first, np.nan)
+                triggered, sources = self.correlator.locate(view.left, usable, coherence, random)
             result.reached = max(result.reached, 1 + triggered)
-            envelopes = known_mean(np.where(usable[..., None], left, np.nan), 1)
-            histories = [
-                History(study, self.series, self.background, first, source, hidden)
-                for source in sources
-            ]
-            found = [(history, bursts) for history in histories if (bursts := history.detections())]
-            taken = np.zeros_like(hidden)
+            envelopes = known_mean(np.where(usable[..., None], view.left, np.nan), 1)
+            found, taken = self._histories(view, sources), np.zeros_like(hidden)
             for history, bursts in found:
                 taken |= history.footprint(bursts[0], envelopes)
             ruled = bool(found) and _share(taken, envelopes) > _RULING_SHARE
@@ -166,15 +177,59 @@ class _Search:
             cut = bool(ruled and self.looks_again and edges.max() > 0.5)
             for history, bursts in found:
                 # The place is then the strongest burst's alone, or the noise is unknown.
-                chosen = bursts[:1] if ruled or not self.looks_again else bursts
-                result.found += chosen
-                result.looks += [(first, look, coherence, cut)] * len(chosen)
-                result.arrivals_s += [self._arrivals(history.source, left, random)] * len(chosen)
+                count = 1 if ruled or not self.looks_again else len(bursts)
+                rows = [(bursts[0], history.source, view, coherence)]
+                if self.looks_again and len(bursts) > 1 and len(found) == 1:
+                    rows = self._each_alone(view, history, bursts, count, coherence)
+                elif count > 1:
+                    rows = [(burst, *rows[0][1:]) for burst in bursts]
+                for burst, source, seen, level in rows:
+                    result.found.append(burst)
+                    result.looks.append((first, look, level, cut))
+                    result.arrivals_s.append(self._arrivals(source, seen.left, random))
             hidden = hidden | taken
             spare = (~hidden & np.isfinite(envelopes))[usable.any(1)].mean() > _LEAST_LEFT
             if not (ruled and spare and self.looks_again):
                 break
         return result
+
+    def _measure(self, view: _View) -> float:
+        return self.study.meter.measure(view.left, view.usable)
+
+    def _histories(
+        self, view: _View, sources: list[Location]
+    ) -> list[tuple[History, list[Detection]]]:
+        """Return the sources that have bursts, with them."""
+        histories = (
+            History(self.study, self.series, self.background, view.first, source, view.hidden)
+            for source in sources
+        )
+        return [(history, bursts) for history in histories if (bursts := history.detections())]
+
+    def _each_alone(
+        self, view: _View, history: History, bursts: list[Detection], count: int, coherence: float
+    ) -> list[tuple[Detection, Location, _View, float]]:
+        """Locate the first `count` stretches without the others, which may lie elsewhere.
+
+        One too weak for that keeps the window's place, unless it is brief or no better than noise.
+        """
+        null, rows = self.correlator.null, []
+        assert null
+        for burst, own in zip(bursts[:count], history.territories(bursts), strict=False):
+            alone = replace(view, hidden=view.hidden | ~own)
+            level = self._measure(alone)
+            coherent = level >= self.correlator.least_coherence
+            lasting = burst.measures["stretch_s"] > PAUSE_S and level > null.quiet_below
+            sources = (
+                self.correlator.locate_if_clear(alone.left, view.usable, view.random)
+                if coherent
+                else []
+            )
+            if found := self._histories(alone, sources):
+                rows.append((found[0][1][0], sources[0], alone, level))
+            elif burst is bursts[0] or coherent or lasting:
+                rows.append((burst, history.source, view, coherence))
+        return rows
 
     def _arrivals(self, source: Location, values: Floats, random: np.random.Generator) -> Floats:
         """Return a source's arrival times, and those that the verticals alone give for it."""
@@ -199,13 +254,13 @@ def _share(part: Bools, envelopes: Floats) -> float:
 
 
 def _measure_spectra(study: Study, found: list[Detection]) -> tuple[Floats, Floats]:
-    """Return the two high-band ratios [2, detection], and spectra [detection, (event, noise), bin].
+    """Return three high-band ratios [3, detection], and spectra [detection, (event, noise), bin].
 
     The ratios are medians over the nearest stations, and the spectra geometric means.
     """
     band_hz, high_hz = study.settings.band_hz, study.settings.labels.high_band_hz
     edges_hz = spectra.bin_edges_hz(band_hz, high_hz)
-    ratios = np.full((2, len(found), SPECTRUM_STATIONS), np.nan)
+    ratios = np.full((3, len(found), SPECTRUM_STATIONS), np.nan)
     densities = np.full((len(found), 2, edges_hz.size - 1, SPECTRUM_STATIONS), np.nan)
     visits: dict[int, list[tuple[int, int, int]]] = {}
     for row, detection in enumerate(found if study.settings.input == "waveforms" else ()):
@@ -230,15 +285,18 @@ def _measure_spectra(study: Study, found: list[Detection]) -> tuple[Floats, Floa
                 before_s, after_s = (found[row].measures[name] for name in ("before_s", "after_s"))
                 event_s = _SPECTRUM_REACH_S - before_s, _SPECTRUM_REACH_S + after_s
                 components = found[row].witnesses[place][2]
-                if both := spectra.event_and_noise(
+                if parts := spectra.event_noise_and_rest(
                     samples[components], motion.rate_hz, event_s, band_hz
                 ):
+                    hz, power = parts
+                    bands = band_hz, (high_hz[0], top_hz)
                     ratios[:, row, place] = [
-                        ratio(*both, band_hz, (high_hz[0], top_hz))
-                        for ratio in (spectra.high_ratio, spectra.high_snr_ratio)
+                        spectra.high_ratio(hz, power[:2], *bands),
+                        spectra.high_snr_ratio(hz, power[:2], *bands),
+                        spectra.high_ratio(hz, power[[2, 1]], *bands, margin=1.0),
                     ]
                     densities[row, ..., place] = spectra.displacement_density(
-                        *both, edges_hz, top_hz
+                        hz, power[:2], edges_hz, top_hz
                     )
 
     thread_map(measure, sorted(visits))

@@ -26,11 +26,14 @@ _LEAST_FALL, _DEEPEST_FALL, _MOST_RECOVERY = 30.0, 1e4, 3.0
 _PULSE_S, _SURROUNDINGS_S = 3.0, 15.0
 # The mean height of a fall in logarithms: 1/2 for an exponential, and 2/3 for a spindle.
 _MOST_FULLNESS = 0.55
-_RISE_SLACK_S, _CODA_RISES = 10.0, 2.5
+_RISE_SLACK_S, _CODA_RISES, _FADING = 10.0, 2.5, 1.5
 # In lasting tremor the "noise" is tremor too, which gives a ratio of 1.
 _HIGH_SNR_RATIO = 2.0
 _MOSTLY_ALONE, _ABRUPT = 0.7, 10.0
 _SWARM_S, _SWARM_EARTHQUAKES = 300.0, 2
+# The high-band ratio of a Brune source with a corner of 4.5 Hz, and no attenuation.
+_BRIGHTEST_LFE = 0.9
+_SAME_COLOUR, _LASTING_S = 2.5, 60.0
 _Q_AT_1_HZ, _Q_EXPONENT = 273.0, 0.66
 _CORRECTION_WITHIN_S = 15
 # The first P wave, roughly: good to the minute that the comparison allows.
@@ -153,15 +156,20 @@ def classify(
     pulse = short & (rows["concentration"] > lone)
     coda = suspect = np.zeros(len(rows), bool)
     if loss is not None:
+        # One pulse of a swarm correlates with the next, at a lag that sound might have.
+        planar &= ~(short & (rows["contrast"] > _ABRUPT))
         sharp = rows["rise_s"] < _RISE_SLACK_S + rows["travel_s"]
         coda = sharp & (rows["coda_s"] > _CODA_RISES * rows["rise_s"])
         if "max_high_ratio" not in settings.model_fields_set:
             # Where the ground absorbs little, tremor has high frequencies too.
-            suspect = short & (rows["high_ratio"] > settings.max_high_ratio * loss)
-            bright = suspect & (
-                (rows["concentration"] > _MOSTLY_ALONE) | (rows["contrast"] > _ABRUPT)
-            )
-            bright |= rows["high_snr_ratio"] > _HIGH_SNR_RATIO * loss
+            abrupt, fading = rows["contrast"] > _ABRUPT, rows["coda_s"] > _FADING * rows["rise_s"]
+            suspect = (short | abrupt) & (rows["high_ratio"] > settings.max_high_ratio * loss)
+            bright = suspect & ((rows["concentration"] > _MOSTLY_ALONE) | abrupt)
+            # Against red noise it even has more of them than the noise has.
+            odd = abrupt | fading | (rows["high_ratio"] > _BRIGHTEST_LFE * loss)
+            bright |= odd & (rows["high_snr_ratio"] > _HIGH_SNR_RATIO * loss)
+            lfe = _stand_out_of_tremor(rows, loss, suspect | bright | pulse | coda)
+            suspect, bright = suspect & ~lfe, bright & ~lfe
     sonic = planar | (rows["high_ratio"] > settings.max_high_ratio)
     rules = [
         (planar & speed.between(slowest, fastest), "T phase", "as slow as sound"),
@@ -177,12 +185,30 @@ def classify(
     label, reason = np.select(conditions, labels, "tremor"), np.select(conditions, reasons, "")
     if loss is None:
         return label, reason
-    quake, times_s = label == "earthquake", rows["time_ns"].to_numpy() / SECOND_NS
-    around = np.searchsorted(np.sort(times_s[quake]), [times_s - _SWARM_S, times_s + _SWARM_S])
-    swarm = np.asarray(suspect) & (around[1] - around[0] >= _SWARM_EARTHQUAKES)
+    quake = label == "earthquake"
+    swarm = np.asarray(suspect) & (_count_near(rows, quake, _SWARM_S) >= _SWARM_EARTHQUAKES)
     later = [(label == "tremor") & holds for holds in (_in_swells(rows, quake), swarm)]
     reason = np.select(later, ["in an earthquake's coda", "a pulse among earthquakes"], reason)
     return np.where(later[0] | later[1], "earthquake", label), reason
+
+
+def _count_near(rows: pd.DataFrame, counted: Bools, within_s: float) -> Ints:
+    times_s = rows["time_ns"].to_numpy() / SECOND_NS
+    ends = np.searchsorted(np.sort(times_s[counted]), [times_s - within_s, times_s + within_s])
+    return ends[1] - ends[0]
+
+
+def _stand_out_of_tremor(rows: pd.DataFrame, loss: Floats, doubtful: Bools) -> Bools:
+    """Return which detections are the largest LFEs of lasting tremor.
+
+    LFEs share one spectrum whatever their size. Aftershocks, which also last, do not.
+    """
+    own, around = rows["high_ratio"], rows["high_ratio_around"]
+    alike = own.between(around / _SAME_COLOUR, around * _SAME_COLOUR)
+    alike &= np.maximum(own, around) < _BRIGHTEST_LFE * loss
+    lasting = _count_near(rows, alike & (rows["stretch_s"] >= _LASTING_S), _SWARM_S) > 0
+    like, unlike = (_count_near(rows, some, 2 * _SWARM_S) for some in (alike, doubtful & ~alike))
+    return (alike & lasting & (like > unlike)).to_numpy()
 
 
 def _in_swells(rows: pd.DataFrame, earthquake: Bools) -> Bools:

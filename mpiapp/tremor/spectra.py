@@ -7,7 +7,9 @@ from mpiapp.base.arrays import Floats
 
 FRAME_S = 4.0
 _BINS = 28
-_QUIET_SHARE = 0.25
+_QUIET_SHARE = _LOUD_SHARE = 0.25
+# From an event's P wave to the end of its coda.
+_APART_S = 15.0
 # Noise is never steady: only what exceeds it by half counts as high-frequency signal.
 _NOISE_MARGIN = 1.5
 _LEAST_HIGH_SPAN = 1.2
@@ -35,6 +37,17 @@ def event_and_noise(
 
     The noise is the quarter of the record that is quietest in the band.
     """
+    parts = event_noise_and_rest(samples, rate_hz, event_s, band_hz)
+    return (parts[0], parts[1][:2]) if parts else None
+
+
+def event_noise_and_rest(
+    samples: Floats, rate_hz: float, event_s: tuple[float, float], band_hz: tuple[float, float]
+) -> tuple[Floats, Floats] | None:
+    """Return `event_and_noise` with a third spectrum: of what is loud away from the event.
+
+    That is a median, which another earthquake or two do not change.
+    """
     centres_s, hz, power = spectrogram(samples, rate_hz, FRAME_S)
     power = power.mean(0)
     level = power[:, (hz >= band_hz[0]) & (hz <= band_hz[1])].sum(1)
@@ -43,18 +56,26 @@ def event_and_noise(
     if not during.any():
         return None
     quiet = level <= np.quantile(level[known], _QUIET_SHARE)
-    return hz, np.stack([power[during].mean(0), power[quiet].mean(0)])
+    away = known & ((centres_s < event_s[0] - _APART_S) | (centres_s > event_s[1] + _APART_S))
+    loud = away & (level >= np.quantile(level[away], 1 - _LOUD_SHARE)) if away.any() else quiet
+    rest = np.median(power[loud] / level[loud, None], 0)
+    rest *= np.median(level[loud]) / rest[(hz >= band_hz[0]) & (hz <= band_hz[1])].sum()
+    return hz, np.stack([power[during].mean(0), power[quiet].mean(0), rest])
 
 
 def high_ratio(
-    hz: Floats, power: Floats, band_hz: tuple[float, float], high_band_hz: tuple[float, float]
+    hz: Floats,
+    power: Floats,
+    band_hz: tuple[float, float],
+    high_band_hz: tuple[float, float],
+    margin: float = _NOISE_MARGIN,
 ) -> float:
     """Return the energy above the noise in the high band over that in the band; NaN if unknown."""
     event, noise = band_power(hz, power, np.array(band_hz))[:, 0]
     if high_band_hz[1] < _LEAST_HIGH_SPAN * high_band_hz[0] or event <= noise:
         return np.nan
     high_event, high_noise = band_power(hz, power, np.array(high_band_hz))[:, 0]
-    return float(max(high_event - _NOISE_MARGIN * high_noise, 0) / (event - noise))
+    return float(max(high_event - margin * high_noise, 0) / (event - noise))
 
 
 def high_snr_ratio(

@@ -62,6 +62,14 @@ class Correlator:
         heard = usable.any(1) & (len(sources) == 1)
         return triggered, [self._timed(window, source, heard) for source in sources]
 
+    def locate_if_clear(
+        self, values: Floats, usable: Bools, random: np.random.Generator
+    ) -> list[Location]:
+        """Return the source on which most pairs of components agree, if there is one."""
+        window, sources = self._attempt(values, usable, self.study.rules, random)
+        pairs = usable.sum(1)[self.study.links.ends].prod(1).sum()
+        return [self._timed(window, s, usable.any(1)) for s in sources[:1] if 2 * s.pairs > pairs]
+
     def _attempt(
         self, values: Floats, usable: Bools, rules: Rules, random: np.random.Generator
     ) -> tuple[Window, list[Location]]:

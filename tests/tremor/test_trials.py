@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import butter, sosfilt
 
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.raster import Raster
 from mpiapp.io.grids import write_grid
-from mpiapp.synthetic.tremor import earthquake_waves, tremor_waves
+from mpiapp.synthetic.tremor import earthquake_waves, swarm_waves, tremor_waves
 from tests.tremor.scenes import (
     FRAME,
     MIDNIGHT_NS,
@@ -118,6 +119,42 @@ def test_earthquakes_and_glitches_neither_hide_tremor_nor_join_it(tmp_path):
     assert miss_km(kept[lasting], source).max() < 5
 
 
+@pytest.mark.parametrize(
+    ("kappa_s", "apart_s"), [(0.0, 3), *(long(k, s) for k in (0.01, 0.04) for s in (1, 8))]
+)
+def test_tremor_made_of_lfes_is_tremor_and_an_earthquake_in_it_is_not(tmp_path, kappa_s, apart_s):
+    random = np.random.default_rng(SEED)
+    ground = Ground(rings(inner=3, outer=5), 1900, random, rate_hz=50.0)
+    source = source_at(10, 5, duration_s=900, magnitude=1.3)
+    ground.add(500, swarm_waves, source, kappa_s=kappa_s, apart_s=apart_s)
+    ground.add(900, earthquake_waves, source_at(-20, 15, 20, magnitude=1.3))
+    rows = outcome_of(ground.write(tmp_path), MEDIUM).catalogs["tremors"]
+    kept, quakes = kept_rows(rows), rows[rows["label"] == "earthquake"]
+    heard, energy = covered(ground, kept), kept["energy_j"].sum() / source.energy_j
+    print(
+        f"\nLFEs {apart_s} s apart, kappa {kappa_s} s: {heard[500:1400].mean():.0%} covered, "
+        f"energy x {energy:.2f}, {len(quakes)} earthquake(s)"
+    )
+    assert np.abs(ground.seconds(quakes["time"]) - 900).min() < 5
+    assert heard[500:1400].mean() > 0.8 and heard.sum() - heard[500:1400].sum() < 60
+    assert energy == pytest.approx(1, abs=0.3)
+
+
+def test_sources_that_share_a_window_have_their_own_places(tmp_path):
+    random = np.random.default_rng(SEED)
+    ground = Ground(rings(inner=3, outer=5), 1700, random, rate_hz=50.0)
+    planted = {300: source_at(-15, 0), 420: source_at(15, 0)}
+    for time_s in range(800, 1400, 70):
+        place = random.uniform([-30, -30, 10], [30, 30, 30])
+        planted[time_s] = source_at(*place, magnitude=random.uniform(0.5, 1.0))
+    for time_s, source in planted.items():
+        ground.add(time_s, tremor_waves if time_s < 800 else earthquake_waves, source)
+    rows = outcome_of(ground.write(tmp_path)).catalogs["tremors"]
+    assert rows["label"].tolist() == ["tremor"] * 2 + ["earthquake"] * 9
+    for row, source in zip(rows.to_dict("records"), planted.values(), strict=True):
+        assert miss_km(row, source) < 5
+
+
 @pytest.mark.validation
 def test_a_line_of_stations_keeps_tremor_with_honest_errors(tmp_path, count=40):
     random = np.random.default_rng(SEED)
@@ -171,11 +208,14 @@ def test_station_delays_are_learned_and_can_be_given_back(tmp_path, count=40):
 
 
 @pytest.mark.parametrize(
-    ("count", "kappa_s"), [(2, 0.0), *(long(10, kappa_s) for kappa_s in (0.0, 0.01, 0.04))]
+    ("count", "kappa_s", "noise"),
+    [(2, 0.0, "red"), long(10, 0.0, "red"), *(long(10, k, "white") for k in (0.0, 0.01, 0.04))],
 )
-def test_tremor_rich_in_high_frequencies_is_no_earthquake(tmp_path, count, kappa_s):
+def test_tremor_rich_in_high_frequencies_is_no_earthquake(tmp_path, count, kappa_s, noise):
     random = np.random.default_rng(SEED)
     ground = Ground(rings(inner=2, outer=5), 800 * count + 400, random, rate_hz=80.0)
+    if noise == "red":
+        ground.m_s = 4 * sosfilt(butter(1, 1.0, fs=80, output="sos"), ground.m_s)
     for number in range(count):
         place = random.uniform([-20, -20, 25], [20, 20, 45])
         size = {"duration_s": random.uniform(20, 60), "magnitude": random.uniform(0.6, 1.4)}
@@ -183,7 +223,9 @@ def test_tremor_rich_in_high_frequencies_is_no_earthquake(tmp_path, count, kappa
         ground.add(800 + 800 * number, earthquake_waves, source_at(*place, **size))
     path = ground.write(tmp_path)
     labels = tremors_of(path)["label"].tolist()
-    print(f"\nkappa {kappa_s} s: {labels[::2].count('tremor')} of {count} tremors labelled so")
+    print(
+        f"\nkappa {kappa_s} s, {noise} noise: {labels[::2].count('tremor')} of {count} are tremor"
+    )
     assert labels == ["tremor", "earthquake"] * count
     if not kappa_s and count < 10:
         fixed = tremors_of(path, "tremor.labels.max_high_ratio=0.1")
