@@ -9,7 +9,8 @@ import pandas as pd
 from mpiapp.base.verdicts import KEPT
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.mechanism import magnitude_from_moment
-from mpiapp.source import brune, scaling
+from mpiapp.io.network import Network
+from mpiapp.source import brune, low_cut, scaling, sites
 from mpiapp.source.candidates import Selection
 from mpiapp.source.inputs import assumptions
 from mpiapp.source.moment_frequency import MomentFrequency, fit_moment_frequency
@@ -70,6 +71,30 @@ def add_results(
     }
     outcome.funnel = selection.sieve.funnel
     outcome.notes = selection.notes + assumptions(settings) + _doubts(catalog, biases)
+
+
+def add_checks(
+    outcome: Outcome,
+    network: Network,
+    settings: SourceSettings,
+    terms: sites.Sites | None,
+    given: bool,
+    low_cuts: pd.DataFrame,
+) -> None:
+    """Add the site terms, what they do to the results, and the test of the band's lower corner."""
+    outcome.catalogs["source_low_cut"] = low_cuts
+    outcome.notes += low_cut.doubts(low_cuts, settings.band_hz[0])
+    if terms:
+        outcome.catalogs["source_attenuation"] = terms.trials
+        outcome.catalogs["source_sites"] = pd.DataFrame(
+            {
+                "station": network.stations["id"],
+                "kappa_s": settings.kappa_s + terms.kappas_s,
+                "kappa_error_s": terms.errors_s,
+            }
+        )
+        if outcome.catalogs["source_parameters"]["stress_drop_pa"].notna().any():
+            outcome.notes += sites.verdict(terms.trials, given)
 
 
 def bins_of(events: pd.DataFrame, estimator: str, size: int) -> pd.DataFrame:

@@ -33,6 +33,10 @@ def draw(run: Run) -> Iterator[Plate]:
         yield _exponents(run)
     if len(run.catalogs["source_bias"]):
         yield _bias(run)
+    if len(run.catalogs.get("source_attenuation", ())):
+        yield _sites(run)
+    if len(run.catalogs.get("source_low_cut", ())):
+        yield _low_cut(run)
     if len(run.catalogs["source_moment_frequency"]):
         yield _moment_frequency(run, events)
 
@@ -222,6 +226,52 @@ def _bias(run: Run) -> Plate:
         "Black lines mark no bias. Dotted lines are the exponents of the real events."
     )
     return Plate("source_bias", figure, caption)
+
+
+def _sites(run: Run) -> Plate:
+    figure, (terms, effect) = new_figure(1, 2, 3.2)
+    sites, trials = run.catalogs["source_sites"], run.catalogs["source_attenuation"]
+    rows = np.arange(len(sites))
+    errors_s = 2 * sites["kappa_error_s"].fillna(0)
+    terms.errorbar(sites["kappa_s"], rows, xerr=errors_s, fmt="o", color=COLORS["lfe"], ms=3)
+    step = len(sites) // 20 + 1
+    terms.set_yticks(rows[::step], map(plain, sites["station"][::step]), fontsize=7)
+    terms.set(xlabel="Kappa (s)", title="Station terms")
+    effect.semilogy(trials["kappa_s"], trials["stress_drop_ratio"], ".-", color=COLORS["rejected"])
+    for name, style in (
+        ("allowed", {"color": COLORS["lfe"]}),
+        ("adopted", {"mfc": "none", "mec": "k", "ms": 10}),
+    ):
+        some = trials[trials[name].astype(bool)]
+        effect.plot(
+            some["kappa_s"], some["stress_drop_ratio"], "o", label=name.capitalize(), **style
+        )
+    effect.set(
+        xlabel="Mean kappa (s)", ylabel="Stress drop over the catalog's", title="Their effect"
+    )
+    _hertz_axis(effect.yaxis)
+    effect.legend()
+    caption = (
+        "Attenuation under the stations. Bars are two standard errors of the differences between "
+        "them. What they share trades against the corner; the spectra allow the marked values."
+    )
+    return Plate("source_sites", figure, caption)
+
+
+def _low_cut(run: Run) -> Plate:
+    figure, axes = new_figure(height_in=2.8)
+    for name, rows in run.catalogs["source_low_cut"].groupby("estimator"):
+        cuts_hz, color = rows["low_cut_hz"], _COLORS[name]
+        axes.fill_between(cuts_hz, rows["lower_hz"], rows["upper_hz"], color=color, alpha=0.2, lw=0)
+        axes.plot(cuts_hz, rows["corner_hz"], "o-", color=color, label=_NAMES[name])
+    axes.axvline(run.config["source"]["band_hz"][0], color="k", ls="--", lw=0.7)
+    axes.set(xlabel="Lower corner of the band (Hz)", ylabel="Corner (Hz)", ylim=(0, None))
+    axes.legend()
+    caption = (
+        "Median and quartiles of the same events' corners, measured again in other bands and "
+        "without station terms (Farge et al. 2020, appendix A2). The dashed band is the one in use."
+    )
+    return Plate("source_low_cut", figure, caption)
 
 
 def _moment_frequency(run: Run, events: pd.DataFrame) -> Plate:

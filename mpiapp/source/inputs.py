@@ -4,15 +4,20 @@ from fnmatch import filter as matching
 
 import numpy as np
 
+from mpiapp.base.arrays import Floats
 from mpiapp.base.errors import InputError
 from mpiapp.base.messages import listing
 from mpiapp.earth.geometry import PLACE
 from mpiapp.io.events import read_events
 from mpiapp.io.lfe_catalog import LfeCatalog, load_lfe_catalog
 from mpiapp.io.network import Network
+from mpiapp.io.station_terms import STATION, value_by_station
+from mpiapp.io.tables import Column, read_table, refuse_rows
 from mpiapp.io.traces import COMPONENTS
 from mpiapp.source.settings import SourceSettings
 from mpiapp.workflow.job import Earlier
+
+_LARGEST_KAPPA_S = 0.5
 
 
 def load_catalog(earlier: Earlier, settings: SourceSettings) -> LfeCatalog:
@@ -30,6 +35,16 @@ def load_catalog(earlier: Earlier, settings: SourceSettings) -> LfeCatalog:
     events = events.sort_values("time", kind="stable", ignore_index=True)
     detections = events[["time", "family"]].assign(correlation=np.nan)
     return LfeCatalog(detections, events, np.arange(len(events)), [])
+
+
+def given_kappas(network: Network, settings: SourceSettings) -> Floats | None:
+    """Return each station's kappa beyond source.kappa_s; None if the user gives neither."""
+    if not settings.sites:
+        return np.zeros(len(network.stations)) if "kappa_s" in settings.model_fields_set else None
+    table = read_table(settings.sites, [STATION, Column("kappa_s", aliases=("kappa", "kappa0"))])
+    refuse_rows(table["kappa_s"].abs() > _LARGEST_KAPPA_S, settings.sites, "is kappa in seconds?")
+    kappas_s = value_by_station(table, "kappa_s", network.stations, settings.sites)
+    return np.nan_to_num(kappas_s - settings.kappa_s)
 
 
 def channel_names(network: Network) -> list[str]:

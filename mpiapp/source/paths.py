@@ -104,13 +104,21 @@ class Lattice:
 
 @dataclass(frozen=True)
 class Synthetics:
-    """The motion that a step of 1 N m gives along each path, without attenuation."""
+    """The motion that a step of 1 N m gives along each path, without the path's attenuation."""
 
     analysis: Analysis
     paths: Paths
     lattice: Lattice
     greens: Greens
     tensor: Floats
+    kappas_s: Floats | None = None
+    """Each station's own attenuation. It goes in here, so a change reads no record again."""
+
+    def site_loss(self, frequencies_hz: Floats, channel: Ints) -> Floats:
+        """Return the amplitude [channel, frequency] that the stations' own attenuation leaves."""
+        kappas_s = np.zeros(channel.size) if self.kappas_s is None else self.kappas_s[channel // 3]
+        within_hz = np.minimum(frequencies_hz, self.analysis.band_hz[1])
+        return np.exp(-np.pi * kappas_s[:, None] * within_hz)
 
     def transforms(self, family: Ints, channel: Ints) -> Floats:
         """Return band-passed segments, transformed; a channel is 3 x station + component."""
@@ -129,4 +137,5 @@ class Synthetics:
         samples = np.clip(first[:, None] + np.arange(3 * analysis.window), -1, motion.shape[-1] - 1)
         # The last sample is zero, and stands for those before and after the trace.
         segments = np.take_along_axis(motion, samples, -1)
-        return analysis.transform(segments) * analysis.band_pass
+        loss = self.site_loss(analysis.segment_frequencies_hz, channel)
+        return analysis.transform(segments) * analysis.band_pass * loss

@@ -11,15 +11,17 @@ from pydantic import (
     model_validator,
 )
 
-from mpiapp.base.settings import Band, ConfigPath, Dip, Range, Section, ShareBelowOne
+from mpiapp.base.settings import Band, CalibratedSection, ConfigPath, Dip, Range, ShareBelowOne
 
 _SAMPLES_PER_PERIOD = 2.5
 _MOST_WINDOW_SAMPLES = 4096
 _Exponent = Annotated[float, Field(ge=-1, le=1)]
 
 
-class SourceSettings(Section):
+class SourceSettings(CalibratedSection):
     """Source parameters of LFEs and their scaling (Farge et al. 2020)."""
+
+    _ONLY_IF_SET = ("kappa_s",)
 
     detections: ConfigPath | None = None
     """A table of time (the origin), family and correlation. Default: the catalog of [lfe]."""
@@ -67,7 +69,9 @@ class SourceSettings(Section):
     attenuation_vs_km_s: Annotated[float, Field(ge=0.1, le=10)] = 3.5
     """The mean S speed along the paths, for the attenuation."""
     kappa_s: Annotated[float, Field(ge=0, le=1)] = 0.0
-    """Further attenuation under the stations, as exp(-pi kappa f)."""
+    """Further attenuation under the stations, as exp(-pi kappa f). Unset: estimated for each."""
+    sites: ConfigPath | None = None
+    """Table of station and kappa_s, such as source_sites.csv. Other stations get kappa_s."""
     path_step: Annotated[float, Field(ge=0.001, le=0.3)] = 0.05
     """Paths whose depths and lengths differ by less than this share use one Green's function."""
 
@@ -83,6 +87,8 @@ class SourceSettings(Section):
     """How many events are replaced by sources of known scaling in the bias test; 0 skips it."""
     bias_exponents: Annotated[tuple[_Exponent, ...], Field(min_length=1)] = (0.0, 1 / 3)
     """The exponents that the bias test plants."""
+    low_cut_events: NonNegativeInt = 100
+    """How many events are measured again with other lower corners of the band; 0 skips it."""
 
     @property
     def rate_hz(self) -> float:

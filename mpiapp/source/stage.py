@@ -1,21 +1,22 @@
 """The source workflow: select, measure, compare with synthetics, and fit the scaling."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Arrays, join_rows, take_rows
+from mpiapp.base.arrays import Arrays, Floats, Ints, join_rows, take_rows
 from mpiapp.base.messages import as_warnings
-from mpiapp.base.times import iso
+from mpiapp.base.times import iso, to_ns
 from mpiapp.earth.geometry import PLACE
 from mpiapp.earth.layers import Layers
 from mpiapp.earth.mechanism import double_couple
 from mpiapp.kernels.threads import thread_map
-from mpiapp.source import bias, catalog, parameters, scaling
+from mpiapp.source import bias, catalog, low_cut, parameters, scaling, sites
 from mpiapp.source.candidates import Candidates, Selection
 from mpiapp.source.example import add_example
-from mpiapp.source.inputs import assumptions, load_catalog, require_usable
+from mpiapp.source.inputs import assumptions, given_kappas, load_catalog, require_usable
 from mpiapp.source.parameters import estimate, event_starts
 from mpiapp.source.paths import Lattice, Paths, Synthetics
 from mpiapp.source.selection import Limits
@@ -37,7 +38,9 @@ def run(job: Job, settings: SourceSettings) -> Outcome:
     """Measure the source parameters of the detections that pass the selection."""
     network, model = job.subject.lfe_network, job.subject.model
     job.ranks.on_root(lambda: require_usable(network, settings))
+    given_s = job.ranks.on_root(lambda: given_kappas(network, settings))
     selection, candidates = _select(job, settings)
+    terms, low_cuts = None, pd.DataFrame(columns=low_cut.COLUMNS)
     outcome = Outcome()
     events = pd.DataFrame(columns=["event", "channels", *parameters.NUMBERS], dtype=float)
     events = events.astype({"event": int, "channels": int}).assign(corner_status="")
@@ -48,18 +51,25 @@ def run(job: Job, settings: SourceSettings) -> Outcome:
             lambda: Paths.between(candidates.families, network.stations, model)
         )
         survey = _survey(job.subject, settings, paths)
-        surveyed = _read_blocks(job.work, survey, candidates)
+        surveyed = _read_blocks(job.work, survey, candidates.times_ns, candidates.family)
         passed = selection.after_waveforms(surveyed, candidates, survey.limits) if selection else {}
         channels = job.ranks.broadcast(passed)
     if channels and channels["event"].size:
         synthetics = _synthetics(job, settings, survey, channels)
+        terms = job.ranks.on_root(lambda: _sites(synthetics, channels, given_s))
+        kappas_s = terms.kappas_s if terms else given_s
+        if kappas_s is not None and kappas_s.any():
+            synthetics = replace(synthetics, kappas_s=kappas_s)
         events = _estimate(job, "source/events", synthetics, channels)
+        if min(settings.low_cut_events, len(events)) >= scaling.FEWEST_EVENTS:
+            low_cuts = _low_cut_test(job, settings, selection, survey, channels)
         if min(settings.bias_events, len(events)) >= scaling.FEWEST_EVENTS:
             replanted = _bias_test(job, settings, survey.limits, synthetics, channels, events)
         if selection:
             add_example(outcome, selection, survey, synthetics, channels, events)
     if selection:
         catalog.add_results(outcome, job, settings, selection, events, replanted)
+        catalog.add_checks(outcome, network, settings, terms, given_s is not None, low_cuts)
     return outcome
 
 
@@ -67,6 +77,7 @@ def check(job: Job, settings: SourceSettings) -> list[str]:
     """Open the inputs and say what the run will do."""
     network, _ = job.subject.lfe_network, job.subject.model
     job.ranks.on_root(lambda: require_usable(network, settings))
+    job.ranks.on_root(lambda: given_kappas(network, settings))
     low, high = settings.band_hz
     lines = [f"{low:g}-{high:g} Hz in {settings.window_s:g} s, at {settings.rate_hz:g} Hz"]
     if not (settings.events or settings.detections):
@@ -116,11 +127,12 @@ def _survey(subject: Subject, settings: SourceSettings, paths: Paths) -> Survey:
     return Survey(subject.lfe_network, analysis, paths, limits, settings.gain_counts_per_m_s or 1.0)
 
 
-def _read_blocks(work: Work, survey: Survey, candidates: Candidates) -> list[Arrays]:
-    times_ns, family = candidates.times_ns, candidates.family
+def _read_blocks(
+    work: Work, survey: Survey, times_ns: Ints, family: Ints, stage: str = "source/waveforms"
+) -> list[Arrays]:
     starts = np.unique(times_ns // BLOCK_NS, return_index=True)[1]
     return work.map(
-        "source/waveforms",
+        stage,
         [(times_ns[a:b], family[a:b]) for a, b in pairwise([*starts, times_ns.size])],
         lambda block: survey.run(*block),
         key=lambda block: survey.key(*block),
@@ -143,6 +155,51 @@ def _synthetics(job: Job, settings: SourceSettings, survey: Survey, channels: Ar
         job.work, layers, lattice.depth_km, lattice.distance_km, lattice.sampling
     )
     return Synthetics(analysis, paths, lattice, greens, double_couple(*settings.mechanism_deg))
+
+
+def _sites(synthetics: Synthetics, channels: Arrays, given_s: Floats | None) -> sites.Sites | None:
+    """Return the site terms, from events spread over the families; None if they cannot matter."""
+    if not sites.matters(synthetics.analysis):
+        return None
+    events = channels["event"][event_starts(channels["event"])]
+    chosen = events[:: -(-events.size // sites.MOST_EVENTS)]
+    return sites.fit_sites(
+        synthetics, take_rows(channels, np.isin(channels["event"], chosen)), given_s
+    )
+
+
+def _low_cut_test(
+    job: Job,
+    settings: SourceSettings,
+    selection: Selection | None,
+    survey: Survey,
+    channels: Arrays,
+) -> pd.DataFrame:
+    """Return, on the root, the corners of some events for each lower corner of the band."""
+    events, first = np.unique(channels["event"], return_index=True)
+
+    def origins_ns() -> Ints:
+        assert selection
+        return to_ns(selection.catalog.detections["time"])[events]
+
+    times_ns = job.ranks.on_root(origins_ns)
+    run = low_cut.closest_in_time(times_ns, settings.low_cut_events)
+    events, times_ns, family = events[run], times_ns[run], channels["family"][first[run]]
+    selected = {name: channels[name][channels["passes"]] for name in ("event", "channel")}
+    rows = []
+    for low_hz in np.multiply(low_cut.SHARES, settings.band_hz[0]):
+        if low_hz == settings.band_hz[0]:
+            rows += low_cut.summary(
+                low_hz, take_rows(channels, np.isin(channels["event"], events)), selected
+            )
+        elif low_hz < settings.band_hz[1] / 2 or low_hz < settings.band_hz[0]:
+            other, stage = low_cut.with_low_cut(survey, low_hz), f"source/low cut/{low_hz:g}"
+            if blocks := _read_blocks(job.work, other, times_ns, family, stage):
+                offsets = np.cumsum([0, *(len(block["amplitude"]) for block in blocks)])
+                owners = [block["event"] + n for block, n in zip(blocks, offsets, strict=False)]
+                measured = join_rows(blocks) | {"event": events[np.concatenate(owners)]}
+                rows += low_cut.summary(low_hz, measured, selected)
+    return pd.DataFrame(rows, columns=low_cut.COLUMNS)
 
 
 def _batches(channels: Arrays, size: int) -> list[Arrays]:

@@ -54,8 +54,21 @@ def schedule(moments_nm, corners_hz, families=FAMILIES, apart_s=45.0):
     )
 
 
-def write_archive(folder, events, noise_m_s, families=FAMILIES, stations=STATIONS, rate_hz=50):
-    """Write waveforms with white noise and Q = 273 f^0.66, their tables, and mpiapp.toml."""
+def write_archive(
+    folder,
+    events,
+    noise_m_s,
+    families=FAMILIES,
+    stations=STATIONS,
+    rate_hz=50,
+    kappas_s=0.0,
+    swell_m_s=0.0,
+):
+    """Write waveforms with white noise and Q = 273 f^0.66, their tables, and mpiapp.toml.
+
+    `kappas_s` attenuates further under each station, and `swell_m_s` adds a microseism.
+    """
+    kappas_s = np.broadcast_to(kappas_s, len(stations))
     (folder / "archive").mkdir(parents=True)
     origins_s = (events["time"] - START).dt.total_seconds().to_numpy()
     frequencies = np.fft.rfftfreq(_PULSE_S * rate_hz, 1 / rate_hz)
@@ -64,6 +77,7 @@ def write_archive(folder, events, noise_m_s, families=FAMILIES, stations=STATION
     for number, (station, site) in enumerate(stations.items()):
         shape = 3, int((origins_s.max() + 90) * rate_hz)
         ground = np.random.default_rng(number).standard_normal(shape, np.float32) * noise_m_s
+        ground += swell_m_s * np.sin(2 * np.pi * 0.45 * np.arange(shape[1]) / rate_hz + number)
         for origin_s, event, place in zip(
             origins_s, events.itertuples(), places.itertuples(), strict=True
         ):
@@ -74,6 +88,7 @@ def write_archive(folder, events, noise_m_s, families=FAMILIES, stations=STATION
             spectrum = far_field.velocity_spectrum(*path, frequencies, first / rate_hz - origin_s)
             spectrum *= event.moment_nm / (1 + 1j * frequencies / event.corner_hz) ** 2
             spectrum *= anti_alias * np.exp(-np.pi * frequencies**0.34 * length_km / (3.5 * 273))
+            spectrum *= np.exp(-np.pi * kappas_s[number] * frequencies)
             ground[:, first : first + _PULSE_S * rate_hz] += np.fft.irfft(spectrum) * rate_hz
         for letter, samples in zip("ZNE", ground, strict=True):
             header = {"network": "XX", "station": station, "channel": f"HH{letter}"}

@@ -36,6 +36,7 @@ def config(tmp_path_factory):
 def measure(config, detections, *overrides):
     """Run the stage alone. All runs share one folder, and so their Green's functions."""
     detections.to_csv(config.parent / "detections.csv", index=False)
+    overrides = "source.low_cut_events=0", *overrides
     return run_stage(load_config(config, overrides), config.parent / "run")
 
 
@@ -48,7 +49,10 @@ def with_truth(outcome):
     return found.assign(error=found["magnitude"] - (np.log10(found["moment_nm_true"]) - 9.1) / 1.5)
 
 
-@pytest.mark.parametrize(("name", "exponent"), [("self-similar", 1 / 3), ("constant", 0)])
+@pytest.mark.parametrize(
+    ("name", "exponent"),
+    [("self-similar", 1 / 3), pytest.param("constant", 0, marks=pytest.mark.validation)],
+)
 def test_planted_magnitudes_corners_and_exponents_come_back(config, name, exponent):
     outcome = measure(config, group(name))
     found = with_truth(outcome)
@@ -131,7 +135,7 @@ def test_no_event_or_one_gives_whole_tables_and_figures(config, case):
     assert outcome.catalogs["source_scaling"].empty
     outcome.tables["stations"] = planted.FAMILIES
     run = Run(config.parent, {"source": outcome}, load_config(config).model_dump(), {})
-    assert len(list(figures.draw(run))) == (4 if case == "one" else 1)
+    assert len(list(figures.draw(run))) == (5 if case == "one" else 1)
 
 
 def test_counts_without_a_response_are_refused_unless_a_gain_is_given(config):
