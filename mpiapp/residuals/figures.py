@@ -53,7 +53,7 @@ def _paint(axes: Any, run: Run, name: str, what: str) -> float:
     )
     trench, middle = run.tables["residuals_trench"], float(longitude.mean())
     axes.plot(east_of(trench["longitude"], middle), trench["latitude"], "k", lw=0.7)
-    map_axes(axes, latitude.mean())
+    map_axes(axes, latitude.mean(), sea=False)
     axes.set_adjustable("box")
     axes.set(xlim=longitude[[0, -1]], ylim=latitude[[0, -1]], facecolor="#DDDDDD")
     return middle

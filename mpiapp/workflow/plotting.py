@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from mpiapp.earth.geometry import east_of
+from mpiapp.workflow.map_layers import add_map_layers
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; one for each kind of event.
 COLORS = {
@@ -74,9 +75,17 @@ def plain(text: object) -> str:
 
 
 def map_axes(
-    axes: Any, latitude: float, stations: pd.DataFrame | None = None, reference: float | None = None
+    axes: Any,
+    latitude: float,
+    stations: pd.DataFrame | None = None,
+    reference: float | None = None,
+    sea: bool = True,
 ) -> None:
-    """Label axes as a map that is true to scale at `latitude`, and mark the stations."""
+    """Make axes a map that is true to scale at `latitude`, with coasts, a scale bar and stations.
+
+    `sea` tints the water; turn it off where colour shows data.
+    """
+    add_map_layers(axes, latitude, sea)
     axes.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
     axes.set_aspect(1 / np.cos(np.radians(latitude)), adjustable="datalim")
     axes.locator_params(axis="x", nbins=4)
