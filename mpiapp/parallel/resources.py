@@ -102,7 +102,9 @@ def bind_gpu(node: Ranks) -> Binding:
     users = node.allgather(binding.gpu).count(binding.gpu)
     # Where Slurm confines each task to its own GPUs, every task calls its first one 0.
     exclusive = "SLURM_GPUS_PER_TASK" in os.environ
-    return replace(binding, shared=bool(binding.gpu) and users > 1 and not exclusive)
+    shared = bool(binding.gpu) and users > 1 and not exclusive
+    device.share_among(users if shared else 1)
+    return replace(binding, shared=shared)
 
 
 def describe_lack(bindings: list[Binding]) -> str:

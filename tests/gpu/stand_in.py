@@ -79,6 +79,7 @@ class Plan:
         self._shape = batch, length
         self._work_area = cupy.empty(self._shape, np.complex64)
         cupy.plans.add(self._shape)
+        cupy.plans_made += 1
 
     def fft(self, source, target, direction):
         assert source.dtype == target.dtype == np.complex64
@@ -165,7 +166,7 @@ class StandIn(ModuleType):
         self.__spec__ = ModuleSpec("cupy", None)
         self.memory_bytes, self.devices, self.local = memory_bytes, devices, threading.local()
         self.used_bytes = self.uploaded_bytes = self.downloaded_bytes = 0
-        self.seed = self.warp_votes = 0
+        self.seed = self.warp_votes = self.plans_made = self.peak_bytes = self.pinned_bytes = 0
         self.launches, self.plans, self.devices_used = Counter(), set(), set()
         self.cuda = SimpleNamespace(
             Device=lambda index: Device(self, index),
@@ -189,7 +190,7 @@ class StandIn(ModuleType):
         return Module(self, code, options)
 
     def get_default_memory_pool(self):
-        return SimpleNamespace(free_bytes=lambda: 0)
+        return SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: self.used_bytes)
 
     def empty(self, shape, dtype):
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
@@ -209,12 +210,14 @@ class StandIn(ModuleType):
 
     def asarray(self, values):
         assert values.flags.c_contiguous
+        self.pinned_bytes = max(self.pinned_bytes, values.nbytes)
         array = self.empty(values.shape, values.dtype)
         array.set(values)
         return array
 
     def _take(self, size):
         self.used_bytes += size
+        self.peak_bytes = max(self.peak_bytes, self.used_bytes)
 
 
 class Driver:

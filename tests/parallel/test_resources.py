@@ -43,6 +43,11 @@ def test_each_rank_binds_to_one_gpu(launch, case, gpus):
     assert launch.cases[case] == {"chosen": ["gpu"] * 4, "gpus": list(gpus)}
 
 
+def test_ranks_know_how_many_share_their_gpu(launch):
+    assert "None: 2 rank(s) on rank 0's GPU" in launch.log
+    assert "['2', '3', '0', '1']: 1 rank(s)" in launch.log
+
+
 def test_cpu_touches_no_gpu(launch):
     assert launch.cases["cpu"] == {"chosen": ["cpu"] * 4, "gpus": [""] * 4}
 

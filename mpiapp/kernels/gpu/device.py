@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 _chosen = 0
+_sharers = 1
 # Batches are sized from free memory, so two threads must not size theirs at once.
 _turn = threading.RLock()
 
@@ -41,6 +42,17 @@ def use_device(index: int) -> str:
     name = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
     _chosen = index
     return name
+
+
+def share_among(ranks: int) -> None:
+    """Say how many ranks use the chosen GPU. Each then plans on its part of the memory."""
+    global _sharers
+    _sharers = ranks
+
+
+def sharers() -> int:
+    """Return how many ranks use the chosen GPU."""
+    return _sharers
 
 
 def self_test() -> None:

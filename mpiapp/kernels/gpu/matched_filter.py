@@ -132,7 +132,7 @@ class _Correlator:
         self._data = cupy.empty((used.size, samples), np.float32)
         self._scales = cupy.empty((used.size, samples), np.float32)
         self._spectra = cupy.empty((used.size, shape.points), np.complex64)
-        plan = cufft.Plan1d(length, cufft.CUFFT_C2C, pairs)
+        plan = gpu.plan(length, pairs)
         for row, channel in enumerate(used):
             trace, points = self._data[row], self._spectra[row]
             trace.set(np.ascontiguousarray(data[channel], np.float32))
@@ -141,9 +141,9 @@ class _Correlator:
             plan.fft(points, points, cufft.CUFFT_FORWARD)
         del plan
         self._window_spectra = cupy.empty((terms, length), np.complex64)
-        self._window_plan = cufft.Plan1d(length, cufft.CUFFT_C2C, terms)
+        self._window_plan = gpu.plan(length, terms)
         self._products = cupy.empty((terms, shape.points), np.complex64)
-        self._product_plan = cufft.Plan1d(length, cufft.CUFFT_C2C, terms * pairs)
+        self._product_plan = gpu.plan(length, terms * pairs)
 
     def sums(self, bank: Bank) -> tuple[Any, Any]:
         """Return the sums and the numbers of live channels, both [template, sample]."""

@@ -20,6 +20,8 @@ def runs_that_fit(
     gpu: Gpu, channels: Ints, samples: int, least_bytes: Callable[[int], int]
 ) -> Iterator[slice]:
     """Cut the templates into runs whose channels fit on the device together; most often one."""
+    if least_bytes(used_channels(channels).size) > _USABLE_SHARE * gpu.free_bytes():
+        gpu.keep_no_plans()
     pending, free_bytes = [slice(0, len(channels))], int(_USABLE_SHARE * gpu.free_bytes())
     while pending:
         rows = pending.pop()

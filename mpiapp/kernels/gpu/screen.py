@@ -98,7 +98,7 @@ class _Record:
         self.cells = cupy.empty((used.size, cells, 3), np.float32)
         self.spectra = cupy.empty((used.size, points), np.complex64)
         inverse, levelled = cupy.empty(samples, np.float64), cupy.empty(samples, np.float32)
-        plan = cufft.Plan1d(length, cufft.CUFFT_C2C, pairs)
+        plan = gpu.plan(length, pairs)
         for row, channel in enumerate(used):
             trace, live, spectra = self.data[row], self.live[row], self.spectra[row]
             trace.set(np.ascontiguousarray(search.data[channel], np.float32))
@@ -113,9 +113,9 @@ class _Record:
         del plan, inverse, levelled
         self.power = self.strip_power(self.spectra, used.size * pairs)
         self.weights = cupy.zeros((shape.terms, length), np.complex64)
-        self.window_plan = cufft.Plan1d(length, cufft.CUFFT_C2C, _WINDOWS_A_PLAN)
+        self.window_plan = gpu.plan(length, _WINDOWS_A_PLAN)
         self.screens = cupy.zeros((templates, points), np.complex64)
-        self.screen_plan = cufft.Plan1d(length, cufft.CUFFT_C2C, templates * pairs)
+        self.screen_plan = gpu.plan(length, templates * pairs)
 
     def strip_power(self, spectra: Any, rows: int) -> Any:
         """Return [row, strip] for the first rows of some spectra."""

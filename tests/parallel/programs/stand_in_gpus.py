@@ -43,6 +43,7 @@ def choose(asked, listed):
         chosen = resources.choose_device(ranks.on_this_node(), asked)
     except SharedInputError as error:
         chosen = str(error)
+    logging.info("%s: %d rank(s) on rank 0's GPU", listed, device.sharers())
     return {"chosen": ranks.gather(chosen), "gpus": ranks.gather("".join(current))}
 
 
