@@ -1,5 +1,6 @@
 """Numba's cache of compiled kernels, made safe for many ranks and for upgrades."""
 
+import copy
 import fcntl
 import gc
 import hashlib
@@ -38,7 +39,8 @@ class SharedCache(caching.FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Return the compiled kernel; or None, with the lock held until it is compiled."""
         self._stamp()
-        if (found := super().load_overload(signature, context)) is None:
+        found = super().load_overload(signature, context) or self._load_shipped(signature, context)
+        if found is None:
             _say_compiling(self._py_func.__module__)
             self._lock()
             found = super().load_overload(signature, context)
@@ -57,7 +59,25 @@ class SharedCache(caching.FunctionCache):
     def is_empty(self) -> bool:
         """Return whether today's source of the kernel has never been compiled here."""
         self._stamp()
-        return not self._cache_file._load_index()
+        return not (self._cache_file._load_index() or self._shipped()._load_index())
+
+    def _shipped(self) -> Any:
+        """Return the cache beside the source if that is read-only, as in an image; else our own."""
+        shipped = copy.copy(self._cache_file)
+        folder = Path(self._py_func.__code__.co_filename).with_name("__pycache__")
+        if os.access(folder, os.R_OK) and not os.access(folder, os.W_OK):
+            shipped._cache_path, shipped._index_path = (
+                str(folder),
+                str(folder / shipped._index_name),
+            )
+        return shipped
+
+    def _load_shipped(self, signature: Any, context: Any) -> Any:
+        own, self._cache_file = self._cache_file, self._shipped()
+        try:
+            return super().load_overload(signature, context)
+        finally:
+            self._cache_file = own
 
     def _stamp(self) -> None:
         # Not at import, when what the kernel calls may be still undefined.

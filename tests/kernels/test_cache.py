@@ -70,6 +70,17 @@ def test_a_change_in_another_file_compiles_the_caller_again(python, tmp_path):
     assert python("print(first(1))").endswith("6\n")
 
 
+def test_kernels_in_a_read_only_package_are_used(python, tmp_path):
+    python("print(first(1))")
+    (built,) = (tmp_path / "cache").iterdir()
+    built.rename(tmp_path / "__pycache__")
+    # Root may write anywhere, so the answer is staged.
+    read_only = "import os; os.access = lambda _, mode: mode != os.W_OK"
+    assert python(f"{read_only}; print(first(1))") == "4\n"
+    (tmp_path / "callee.py").write_text(CALLEE.replace("x + 1", "x + 2"))
+    assert python(f"{read_only}; print(first(1))").endswith("6\n")
+
+
 @pytest.mark.parametrize("cold", [True, False])
 def test_a_second_process_compiles_only_when_cold_and_ends_with_the_run(monkeypatch, cold):
     started, real = [], subprocess.Popen
