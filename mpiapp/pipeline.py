@@ -18,9 +18,10 @@ from mpiapp.config import WORKFLOWS, Config, load_config
 from mpiapp.io import sensors
 from mpiapp.io.remarks import remarks_made
 from mpiapp.kernels import threads
-from mpiapp.parallel import resources
+from mpiapp.parallel import memory, resources
 from mpiapp.parallel.failure import abort_on_error
 from mpiapp.parallel.ranks import Ranks, SharedInputError, world
+from mpiapp.parallel.watchdog import watching_nodes
 from mpiapp.store import run_folder
 from mpiapp.store.atomic import write_text
 from mpiapp.store.catalogs import write_csv
@@ -94,6 +95,9 @@ def make_job(ranks: Ranks, config: Config, folder: Path | None) -> Job:
     job = Job(ranks, folder, config.data, config.grid, config.parallel, config.seed, device)
     if config.lfe:
         job.subject.lfe_stations = config.lfe.stations
+    job.work.allowance = memory.allowance(ranks, node)
+    if (budget_gib := job.work.memory_bytes / 2**30) < 0.99 * config.parallel.memory_gib:
+        log.info("planning on %.1f GiB a rank, as there is %s", budget_gib, job.work.allowance)
     return job
 
 
@@ -104,6 +108,7 @@ def execute(ranks: Ranks, config: Config, folder: Path, only: Sequence[str] = ()
     with ExitStack() as stack:
         ranks.on_root(lambda: stack.enter_context(run_folder.claim(folder)))
         stack.enter_context(_logging_to(folder / "run.log", ranks))
+        stack.enter_context(watching_nodes(ranks))
         stack.enter_context(abort_on_error(ranks, folder))
         stack.callback(threads.set_threads, None)
         job = make_job(ranks, config, folder)

@@ -179,7 +179,7 @@ def bench() -> None:
 def doctor(
     folder: Annotated[Path, typer.Argument(help="Where runs will write.")] = Path(),
 ) -> None:
-    """Check MPI, threads, GPU binding and parallel HDF5. Start it as you would start a run."""
+    """Check MPI, the network, threads, memory, GPUs and HDF5. Start it as you would a run."""
     from mpiapp.cli.doctor import diagnose
 
     raise typer.Exit(diagnose(folder))

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import statistics
 import sys
 from collections import Counter
 from collections.abc import Collection
@@ -15,13 +16,16 @@ import numpy as np
 
 from mpiapp import __version__
 from mpiapp.base.errors import InputError
+from mpiapp.base.settings import ParallelSettings
 from mpiapp.kernels.threads import threads_from_environment, usable_cores
-from mpiapp.parallel import launcher, resources
+from mpiapp.parallel import launcher, memory, resources
 from mpiapp.parallel.ranks import Ranks, world
 from mpiapp.parallel.resources import Binding
+from mpiapp.parallel.transport import Link, measure_links
 from mpiapp.store.hdf5 import mpi_io_obstacle, write_results
 
 _RANKS_LISTED = 64
+_SLOW_LINK_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,9 @@ def diagnose(folder: Path) -> int:
     findings = [
         _mpi(ranks),
         judge_nodes(places),
+        *judge_links(measure_links(ranks)),
         judge_threads(places),
+        judge_memory(memory.allowance(ranks, node)),
         _gpus(ranks, [place.binding for place in places]),
         *_files(ranks, folder),
     ]
@@ -91,6 +97,33 @@ def judge_nodes(places: list[Place]) -> Finding:
     if min(counts) < max(counts):
         return Finding("Nodes", text, "give all the same number, with --ntasks-per-node", "note")
     return Finding("Nodes", text)
+
+
+def judge_links(links: list[Link]) -> list[Finding]:
+    """Name the transport between the nodes and its speed; nothing for one node."""
+    if not links:
+        return []
+    latency_s = statistics.median(link.latency_s for link in links)
+    usual = statistics.median(link.bytes_per_s for link in links)
+    ways = " and ".join(dict.fromkeys(link.transport for link in links))
+    text = f"{ways}; {latency_s * 1e6:.1f} us and {usual / 1e9:.2f} GB/s"
+    text += f", the median of {len(links)} pair(s) of nodes"
+    if unused := next((link.cards for link in links if link.cards and link.interface), ()):
+        remedy = "allow UCX or OFI (OMPI_MCA_pml=ucx), or use your site's MPI: see docs/clusters.md"
+        return [Finding("Network", f"{text}; {', '.join(unused)} stays unused", remedy, "note")]
+    slowest = min(links, key=lambda link: link.bytes_per_s)
+    if slowest.bytes_per_s < _SLOW_LINK_SHARE * usual:
+        text += f"; {' to '.join(slowest.hosts)} has {slowest.bytes_per_s / 1e9:.2f} GB/s"
+        return [Finding("Network", text, "if that recurs, leave them out with --exclude", "note")]
+    return [Finding("Network", text)]
+
+
+def judge_memory(allowance: memory.Allowance) -> Finding:
+    """Say whether each rank has room for the default budget."""
+    if allowance.size_bytes < ParallelSettings().memory_gib * 2**30:
+        remedy = "runs plan on less; ask for more with --mem, or start fewer ranks on a node"
+        return Finding("Memory", str(allowance), remedy, "note")
+    return Finding("Memory", str(allowance))
 
 
 def judge_threads(places: list[Place]) -> Finding:

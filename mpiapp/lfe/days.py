@@ -12,7 +12,7 @@ from mpiapp.io.remarks import as_problems
 from mpiapp.io.stations import NEVER_NS
 from mpiapp.kernels.threads import thread_map
 from mpiapp.lfe.study import Study
-from mpiapp.parallel.ranks import choose_shards
+from mpiapp.parallel.ranks import choose_shards, undeal
 from mpiapp.store.checkpoints import digest
 from mpiapp.workflow.work import Work
 
@@ -30,7 +30,12 @@ class Days:
         self.group = self.ranks.group_of(shards)
         self.problems: list[Arrays] = []
         """On the root: what the reader said of each day that was scanned."""
-        self._keys: dict[Day, str] = {}
+        # Each looks at thousands of files, so the ranks share that too.
+        network, processing = study.network, study.processing
+        mine = [
+            network.fingerprint(*self._span_ns(d), processing) for d in self.ranks.share(self.all)
+        ]
+        self._keys = dict(zip(self.all, undeal(self.ranks.allgather(mine)), strict=True))
         self._last: tuple[Day, Record] | None = None
         # A day owns everything from the end of the one before, so that no origin has no owner.
         data, ends = study.subject.data, [(day.start_ns // DAY_NS + 1) * DAY_NS for day in self.all]
@@ -63,10 +68,6 @@ class Days:
 
     def key(self, day: Day) -> str:
         """Return what a day's samples depend on."""
-        if day not in self._keys:
-            self._keys[day] = self.study.network.fingerprint(
-                *self._span_ns(day), self.study.processing
-            )
         return self._keys[day]
 
     def records(

@@ -1,7 +1,5 @@
 """Open and check what [lfe] names."""
 
-import os
-
 import numpy as np
 import pandas as pd
 
@@ -10,6 +8,7 @@ from mpiapp.io.events import read_events
 from mpiapp.lfe import choices
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.study import Study
+from mpiapp.parallel.memory import allowance
 from mpiapp.parallel.ranks import SharedInputError
 from mpiapp.signal.clock import Clock
 from mpiapp.workflow.job import Job
@@ -38,16 +37,16 @@ def open_study(job: Job, settings: LfeSettings) -> Study:
     any_rate = choices.is_learned(settings) and not settings.stacks
     clock = Clock(settings.rate_for(np.inf if any_rate else network.index["rate_hz"].median()))
     study = Study(job.subject, settings, network, clock, events, has_grid, settings)
-    memory = job.ranks.broadcast(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    memory = job.work.allowance or allowance(job.ranks, job.ranks.on_this_node())
     for what, needed in (
         ("[grid]", study.grid_bytes),
         ("lfe.sampling_rate_hz: a day", study.day_bytes * (not settings.stacks)),
     ):
-        if needed > memory:
+        if needed > memory.size_bytes:
             raise SharedInputError(
-                f"{what} needs {needed / 2**30:,.0f} GiB with {len(network.stations)} stations, "
-                f"and this machine has {memory / 2**30:,.0f}: make it coarser or use fewer "
-                "data.channels"
+                f"{what} needs {needed / 2**30:,.1f} GiB with {len(network.stations)} stations, "
+                f"and this machine has {memory}: make it coarser, use fewer data.channels or "
+                "start fewer ranks on a node"
             )
     study.settings = choices.choose(settings, study.crossing_s)
     return study

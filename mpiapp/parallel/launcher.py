@@ -2,6 +2,8 @@
 
 import os
 import re
+from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 
 from mpiapp.base.errors import InputError
@@ -28,10 +30,29 @@ def tasks_started() -> tuple[str, int]:
     by_slurm = count_in("SLURM_STEP_NUM_TASKS")
     if (tasks := count_in("PMI_SIZE")) and (tasks != by_slurm or "MPI_LOCALNRANKS" in os.environ):
         return "MPICH's mpiexec", tasks
-    # A shell under `srun --pty` keeps the step's count, but what is typed there runs once.
-    if by_slurm and "SLURM_PTY_PORT" not in os.environ:
+    if by_slurm and not _typed_in_slurms_shell():
         return "srun", by_slurm
     return "no launcher", 1
+
+
+def _typed_in_slurms_shell() -> bool:
+    """A shell under `srun --pty` keeps the step's count, but what is typed there runs once.
+
+    The tasks of an srun that is typed there inherit SLURM_PTY_PORT too, but have no terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or count_in("SLURM_PROCID"):
+        return False
+    if (task := count_in("SLURM_TASK_PID")) is None:
+        return True
+    return task != os.getpid() and (_has_terminal(task) or _has_terminal(os.getpid()))
+
+
+def _has_terminal(process: int) -> bool:
+    try:
+        status = Path(f"/proc/{process}/stat").read_bytes()
+    except OSError:
+        return False
+    return status.rpartition(b")")[2].split()[4] != b"0"
 
 
 def require_one_world(size: int, library: str) -> None:
@@ -44,6 +65,17 @@ def require_one_world(size: int, library: str) -> None:
         f"{launcher} started {tasks} tasks, but they are {tasks} separate MPI worlds of {library}, "
         f"and each would do all the work: {fix}. For independent runs, set MPIAPP_MPI=0"
     )
+
+
+def suit_mpich_to_slurm() -> None:
+    """Have the extra `mpich` use OFI when srun starts it on several nodes.
+
+    Its UCX address can make a line too long for Slurm's PMI, and MPI then never starts.
+    """
+    if "PMI_FD" in os.environ and (count_in("SLURM_STEP_NUM_NODES") or 0) > 1:
+        with suppress(metadata.PackageNotFoundError):
+            if metadata.version("mpich") and "MPI4PY_LIBMPI" not in os.environ:
+                os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
 def library_name() -> str:

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -48,17 +48,29 @@ class Ranks:
     def broadcast(self, value: T) -> T:
         """Return the root's value."""
         self.wait()
-        return value if self.size == 1 else self.comm.bcast(value)
+        if self.size == 1:
+            return value
+        sent = self._objects.bcast(value)
+        return value if self.is_root else sent
 
     def gather(self, value: T) -> list[T]:
         """Return every rank's value on the root, and an empty list elsewhere."""
         self.wait()
-        return [value] if self.size == 1 else self.comm.gather(value) or []
+        if self.size == 1:
+            return [value]
+        values = self._objects.gather(None if self.is_root else value)
+        return [value, *values[1:]] if self.is_root else []
 
     def allgather(self, value: T) -> list[T]:
         """Return every rank's value on every rank."""
+        # pkl5's own would connect every rank to every other.
+        values = self.gather(value)
+        return values if self.size == 1 else self._objects.bcast(values)
+
+    def scatter(self, values: Sequence[T] | None) -> T:
+        """Return this rank's item of the root's values."""
         self.wait()
-        return [value] if self.size == 1 else self.comm.allgather(value)
+        return values[0] if values and self.size == 1 else self._objects.scatter(values)
 
     def gather_rows(self, columns: Arrays) -> Arrays:
         """Join the ranks' equally named arrays end to end on the root; elsewhere return {}."""
@@ -103,9 +115,9 @@ class Ranks:
         pairs = np.empty(values.shape, [("value", np.float32), ("index", np.int32)])
         pairs["value"], pairs["index"] = values, indices
         self.wait()
-        if self.size > 1:
+        for piece in self._pieces(pairs):
             mpi = _mpi()
-            self.comm.Allreduce(mpi.IN_PLACE, [pairs, mpi.FLOAT_INT], op=mpi.MAXLOC)
+            self.comm.Allreduce(mpi.IN_PLACE, [piece, mpi.FLOAT_INT], op=mpi.MAXLOC)
         return pairs["value"].copy(), pairs["index"].astype(np.int64)
 
     def group_of(self, shards: int) -> "Ranks":
@@ -145,6 +157,13 @@ class Ranks:
         """End every rank now."""
         self.comm.Abort(status)
 
+    @cached_property
+    def _objects(self) -> Any:
+        """The communicator for Python objects. Arrays go as buffers: uncopied, and of any size."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.comm)
+
     def _pieces(self, array: Floats) -> list[Floats]:
         """Cut an array into views that MPI's 32-bit counts can describe; none for a lone rank."""
         flat = array.reshape(-1)
@@ -160,6 +179,7 @@ def world() -> Ranks:
     os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     os.environ.setdefault("MPIR_CVAR_SUPPRESS_ABORT_MESSAGE", "1")
     os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+    launcher.suit_mpich_to_slurm()
     try:
         ranks = Ranks(_mpi().COMM_WORLD.Dup())
     except (ImportError, RuntimeError) as error:

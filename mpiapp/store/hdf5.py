@@ -103,7 +103,7 @@ def _write_together(ranks: Ranks, path: Path, datasets: Datasets) -> bool:
         for first, stop in _blocks(dataset):
             edges = [first + (stop - first) * rank // ranks.size for rank in range(ranks.size + 1)]
             slices = np.split(datasets[name][0], edges)[1:-1] if ranks.is_root else None
-            _write_rows(dataset, edges[ranks.rank], ranks.comm.scatter(slices))
+            _write_rows(dataset, edges[ranks.rank], ranks.scatter(slices))
     file.close()
     # MPI-IO can lose data without an error, on file systems that it does not suit.
     return ranks.on_root(lambda: _holds(path, datasets))

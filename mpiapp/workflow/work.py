@@ -8,12 +8,16 @@ from typing import TypeVar
 
 from mpiapp.base.arrays import Arrays
 from mpiapp.base.settings import ParallelSettings
+from mpiapp.parallel.memory import Allowance
 from mpiapp.parallel.progress import progress
 from mpiapp.parallel.ranks import Ranks, undeal
 from mpiapp.store.checkpoints import Checkpoints, digest
 from mpiapp.store.run_folder import write_state
 
 T = TypeVar("T")
+
+# The rest is for MPI's buffers, the page cache that a cgroup counts, and what a plan overlooks.
+_PLANNED_SHARE = 0.8
 
 
 @dataclass
@@ -26,6 +30,8 @@ class Work:
     parallel: ParallelSettings = field(default_factory=ParallelSettings)
     device: str = "cpu"
     stages: dict[str, int] = field(default_factory=dict)
+    allowance: Allowance | None = None
+    """What the node and the job's limits leave each rank."""
 
     @cached_property
     def checkpoints(self) -> Checkpoints:
@@ -34,8 +40,11 @@ class Work:
 
     @property
     def memory_bytes(self) -> int:
-        """The memory budget of this rank."""
-        return int(self.parallel.memory_gib * 2**30)
+        """The memory budget, the same on every rank: the setting, or less if there is less."""
+        asked = int(self.parallel.memory_gib * 2**30)
+        if self.allowance is None:
+            return asked
+        return min(asked, int(_PLANNED_SHARE * self.allowance.size_bytes))
 
     def each(self, stage: str, items: Sequence[T], group: Ranks | None = None) -> Iterator[T]:
         """Yield this rank's items, or its group's, with progress; raise Stopped after a signal."""

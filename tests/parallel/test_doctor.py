@@ -1,7 +1,8 @@
 import pytest
 
-from mpiapp.cli.doctor import Place, judge_nodes, judge_threads
+from mpiapp.cli.doctor import Place, judge_links, judge_nodes, judge_threads
 from mpiapp.parallel.resources import Binding
+from mpiapp.parallel.transport import Link
 from tests.launch import cli
 
 HEALTHY = {"OMP_NUM_THREADS": "", "NUMBA_NUM_THREADS": "", "CUDA_VISIBLE_DEVICES": ""}
@@ -49,6 +50,25 @@ def place(host="a", cores=4, share=2, threads=2):
 )
 def test_threads_are_judged_node_by_node(places, level):
     assert judge_threads(places).level == level
+
+
+def link(gb_s=12.0, interface="", cards=("mlx5_0",), hosts=("a", "b")):
+    return Link(hosts, 2e-6, gb_s * 1e9, "UCX", interface, cards)
+
+
+@pytest.mark.parametrize(
+    ("links", "level", "words"),
+    [
+        ([link()], "ok", "UCX over mlx5_0; 2.0 us and 12.00 GB/s"),
+        ([link(1, "eth0", ())], "ok", "over TCP on eth0"),
+        ([link(1, "eth0")], "note", "mlx5_0 stays unused"),
+        ([link(), link(), link(1, hosts=("c", "a"))], "note", "c to a has 1.00 GB/s"),
+    ],
+)
+def test_links_are_judged_by_their_transport_and_speed(links, level, words):
+    (finding,) = judge_links(links)
+    assert finding.level == level
+    assert words in finding.text
 
 
 def test_uneven_nodes_are_noted():

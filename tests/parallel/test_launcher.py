@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import pytest
 
 from mpiapp.parallel import launcher
@@ -20,6 +24,31 @@ from tests.launch import cli
 def test_the_innermost_launcher_counts(monkeypatch, variables, started):
     monkeypatch.setattr(launcher.os, "environ", variables)
     assert launcher.tasks_started() == started
+
+
+@pytest.mark.parametrize(
+    ("terminal", "task", "script", "tasks"),
+    [
+        (True, 0, "{python}; true", 1),
+        (True, 0, "setsid --wait {python}; true", 1),
+        (True, 0, "exec {python}", 8),
+        (False, 0, "exec {python}", 8),
+        (False, 0, "{python}; true", 8),
+        (False, 3, "{python}; true", 8),
+    ],
+)
+def test_only_what_is_typed_in_slurms_shell_runs_once(terminal, task, script, tasks):
+    """The shell stands for Slurm's task: `srun --pty` gives it a terminal, a plain srun none."""
+    code = "from mpiapp.parallel.launcher import tasks_started as t; print(t()[1])"
+    script = "export SLURM_TASK_PID=$$; " + script.format(python=f"{sys.executable} -c '{code}'")
+    env = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PTY_PORT": "1", "SLURM_PROCID": str(task)}
+    outer, inner = os.openpty()
+    command = ["setsid", "--wait", *["--ctty"] * terminal, "sh", "-c", script]
+    try:
+        said = subprocess.check_output(command, stdin=inner, env=os.environ | env)
+    finally:
+        os.close(outer), os.close(inner)
+    assert int(said) == tasks
 
 
 @pytest.mark.parametrize(
