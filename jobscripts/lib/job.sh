@@ -29,17 +29,18 @@ run_job() {
 }
 
 run_step() {
-    local python=("$PYTHON") options=() session
+    local python=("$PYTHON") options=() folder
     if [[ -n $IMAGE ]]; then
         if [[ ! -e $IMAGE ]]; then
             echo "error: IMAGE $IMAGE does not exist; build it, or set IMAGE= and PYTHON" >&2
             return 2
         fi
         read -ra options <<<"$APPTAINER_OPTIONS"
-        # Slurm keeps MPI's session under its TmpFS. Open MPI crashes if it cannot see it.
-        session=$(scontrol show config | sed -n 's/^TmpFS *= *//p' | sed 's|/[^/]*%.*||')
-        [[ $session == /tmp || ! -d $session ]] || options+=(--bind "$session")
-        python=(apptainer exec "${options[@]}" "$IMAGE" python)
+        while read -r folder; do
+            [[ $folder == /tmp || ! -d $folder ]] || options+=(--bind "$folder")
+        done < <(session_folders)
+        # -I keeps the host's PYTHONPATH, and a clone in the current folder, out of the image.
+        python=(apptainer exec "${options[@]}" "$IMAGE" python -I)
     fi
     # Some versions of srun do not inherit --cpus-per-task. --wait ends ranks that the others have
     # left behind; --kill-on-bad-exit would also kill those that are leaving with status 75.
@@ -53,6 +54,15 @@ run_step() {
     wait "$step"
 }
 
+# Where PMIx may keep MPI's session. Open MPI crashes if it cannot see it. Of a name that differs
+# between nodes (%n, %h), this gives the folder above.
+session_folders() {
+    {
+        echo "${SLURM_PMIX_TMPDIR-}"
+        scontrol show config | sed -nE 's/^(TmpFS|PMIxCliTmpDirBase|SlurmdSpoolDir) *= *//p'
+    } | sed 's|/[^/]*%.*||; s|/*$||' | sort -u
+}
+
 # A signal that comes before Python has its handler kills the ranks instead of stopping them.
 was_stopped() {
     case $1 in
@@ -62,9 +72,25 @@ was_stopped() {
     esac
 }
 
+is_running() {
+    [[ $(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%T) == RUNNING ]]
+}
+
+# Through its grace time, a preempted job is still RUNNING.
+is_preempted() {
+    [[ $(scontrol show job "$SLURM_JOB_ID") =~ [[:space:]]PreemptTime=[0-9] ]]
+}
+
 requeue() {
     local count=${SLURM_RESTART_COUNT:-0}
-    if [[ $(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%T) != RUNNING ]]; then
+    if is_preempted; then
+        echo "Preempted, so the job does not requeue itself: the site's rule decides."
+        # A job that ends within its grace time counts as finished, and escapes that rule.
+        while is_running; do
+            sleep 10 &
+            wait $!
+        done
+    elif ! is_running; then
         echo "Slurm is ending this job, so it does not requeue itself. The same sbatch resumes."
     elif ((count >= MAX_REQUEUES)); then
         echo "Stopped after $count requeue(s), the limit of MAX_REQUEUES. The same sbatch resumes." \

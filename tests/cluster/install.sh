@@ -30,7 +30,12 @@ build_parallel_h5py() {
     tag=$("$PYTHON" -c 'import sys; print(sys.implementation.cache_tag)')
     target=$CACHE/h5py-$version-$tag
     export PARALLEL_H5PY=$target
-    [[ -d $target ]] && return
+    # In the background, beside the tests that do without it.
+    [[ -d $target ]] || compile_h5py "$version" "$target" &
+}
+
+compile_h5py() {
+    local version=$1 target=$2
     echo "Building h5py $version with MPI-IO"
     rm -rf "$target.tools" "$target.partial"
     "$PYTHON" -m pip install -q --target "$target.tools" cython pkgconfig 'setuptools>=77' wheel

@@ -8,12 +8,19 @@ from pathlib import Path
 
 JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
 MPIAPP = [sys.executable, "-m", "mpiapp"]
-PATIENCE_S = 900
+PATIENCE_S = 300
 
 
 def open_mpi():
-    """Return the variables that swap the environment's MPICH and h5py for Open MPI and MPI-IO."""
-    return {"MPI4PY_LIBMPI": "libmpi.so.40", "PYTHONPATH": os.environ["PARALLEL_H5PY"]}
+    """Return the variable that swaps the environment's MPICH for Open MPI."""
+    return {"MPI4PY_LIBMPI": "libmpi.so.40"}
+
+
+def mpi_io():
+    """Return the variables for Open MPI and an h5py with MPI-IO, once that is built."""
+    wait_until(Path(os.environ["PARALLEL_H5PY"]).exists, 0.5)
+    folders = filter(None, [os.environ["PARALLEL_H5PY"], os.environ.get("PYTHONPATH")])
+    return {**open_mpi(), "PYTHONPATH": os.pathsep.join(folders)}
 
 
 def start(*command, env=None, cwd=None):

@@ -61,6 +61,22 @@ def test_a_cancelled_job_stays_cancelled(site, tmp_path):
     assert "does not requeue itself" in job.output
 
 
+def test_a_preempted_job_leaves_it_to_the_site_whether_it_is_requeued(site, tmp_path):
+    script = (
+        "test -e up$SLURM_JOB_ID && exit; trap 'exit 75' TERM; :>up$SLURM_JOB_ID; sleep 99 & wait"
+    )
+    site["PYTHON"], jobs = stand_in_python(tmp_path, script), {}
+    for partition in ("cancelled", "requeued"):
+        (folder := tmp_path / partition).mkdir()
+        shape = [f"--partition={partition}", "--ntasks-per-node=1"]
+        jobs[partition] = BatchJob("cpu.sbatch", shape, [], folder, site)
+    wait_until(lambda: len(list(tmp_path.glob("*/up*"))) == 2)
+    call("srun", "--mpi=none", "--exclusive", "--nodelist=node[1-2]", "--nodes=2", "true")
+    assert jobs["cancelled"].result()[::2] == ("PREEMPTED", 0), jobs["cancelled"].output
+    assert jobs["requeued"].result() == ("COMPLETED", 0, 1), jobs["requeued"].output
+    assert all("Preempted, so the job does not requeue" in job.output for job in jobs.values())
+
+
 def test_the_gpu_job_without_a_usable_gpu_fails_with_one_message(config, site, tmp_path):
     run = ["run", config, "--out", tmp_path / "run", "--device", "gpu"]
     python = f'CUDA_VISIBLE_DEVICES= exec {sys.executable} "$@"'
@@ -71,14 +87,17 @@ def test_the_gpu_job_without_a_usable_gpu_fails_with_one_message(config, site, t
     assert job.output.count("Exited with exit code 2") == 2
 
 
-@pytest.mark.parametrize(("kind", "hours"), [("strong", [1, 1]), ("weak", [0.5, 1])])
+@pytest.mark.parametrize(
+    ("kind", "hours"),
+    [pytest.param("strong", [0.4, 0.4], marks=pytest.mark.validation), ("weak", [0.2, 0.4])],
+)
 def test_a_sweep_over_nodes_ends_in_a_table_and_a_plot(config, site, tmp_path, kind, hours):
     site |= {"NODES": "1 2", "RANKS_PER_NODE": 1, "SBATCH_OPTIONS": "", "OUT": tmp_path}
-    hour = "data.end=2005-03-19T21:00:00"
-    call(JOBSCRIPTS / f"{kind}_scaling.sh", config, "--set", hour, env=site, cwd=tmp_path)
+    span = ["--set", "data.start=2020-02-29T23:48:00", "--set", "data.end=2020-03-01T00:12:00"]
+    call(JOBSCRIPTS / f"{kind}_scaling.sh", config, *span, env=site, cwd=tmp_path)
     wait_for_empty_queue()
     logs = "\n".join(path.read_text() for path in tmp_path.glob("*.log"))
     assert (tmp_path / "scaling.png").exists(), logs
     table = pd.read_csv(tmp_path / "scaling.csv")
     assert table["nodes"].tolist() == table["ranks"].tolist() == [1, 2], logs
-    assert table["data_hours"].tolist() == hours
+    assert table["data_hours"].tolist() == pytest.approx(hours)
