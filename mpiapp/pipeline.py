@@ -27,7 +27,7 @@ from mpiapp.store.atomic import write_text
 from mpiapp.store.catalogs import write_csv
 from mpiapp.store.hdf5 import write_results
 from mpiapp.store.outcome import Outcome
-from mpiapp.store.results import Run, lay_out, open_run
+from mpiapp.store.results import Run, lay_out, open_run, spread_datasets
 from mpiapp.store.run_folder import RESULTS_NAME
 from mpiapp.workflow.carry_over import reconcile
 from mpiapp.workflow.description import describe
@@ -125,16 +125,20 @@ def execute(ranks: Ranks, config: Config, folder: Path, only: Sequence[str] = ()
             job.subject.on_network = lambda network: _log_notes("data", network.problems)
         earlier = ranks.kept_on_root(lambda: _earlier_run(config, folder, only))
         job.earlier.outcomes = dict(earlier.outcomes) if earlier else {}
+        fresh: dict[str, Outcome] = {}
         for name in workflows:
-            _run_workflow(job, name, config)
+            for other in filter(fresh.__contains__, describe(name).reads):
+                fresh[other].gather(ranks)
+            fresh[name] = _run_workflow(job, name, config)
         _describe_data(job)
         resolved = config.resolved()
-        if earlier:
-            for note in reconcile(
-                earlier, {name: job.earlier.outcomes[name] for name in workflows}, resolved
-            ):
-                log.warning("%s", note)
-        _store(job, tomli_w.dumps(resolved), folder)
+        for name in workflows if ranks.broadcast(earlier is not None) else ():
+            fresh[name].gather(ranks)
+        for note in reconcile(earlier, fresh, resolved) if earlier else ():
+            log.warning("%s", note)
+        _store(ranks, job.earlier.outcomes | fresh, tomli_w.dumps(resolved), folder)
+        # The report reads the file, and needs their memory.
+        fresh, earlier, job.earlier.outcomes = {}, None, {}
         if config.report:
             _report(ranks, folder)
         log.info("finished in %.1f s", time.monotonic() - started)
@@ -148,7 +152,8 @@ def _earlier_run(config: Config, folder: Path, only: Sequence[str]) -> Run | Non
     return open_run(folder) if only else None
 
 
-def _run_workflow(job: Job, name: str, config: Config) -> None:
+def _run_workflow(job: Job, name: str, config: Config) -> Outcome:
+    """Return the root's outcome; on the other ranks, their rows of its spread catalogs."""
     job.ranks.stop_if_requested()
     stage = import_module(f"mpiapp.{name}.stage")
     # BLAS sums in an order that depends on its threads; `thread_map` is the way to use cores.
@@ -163,6 +168,9 @@ def _run_workflow(job: Job, name: str, config: Config) -> None:
         _log_notes(name, outcome.notes)
         outcome.notes += sorted(remarks)  # These are in the log already.
         log.info("%s: %s", name, "; ".join(f"{step} {left:,}" for step, left in outcome.funnel))
+        return outcome
+    spread = outcome.spread if outcome else []
+    return Outcome({name: outcome.catalogs[name] for name in spread}, spread=spread)
 
 
 def _describe_data(job: Job) -> None:
@@ -187,24 +195,26 @@ def _log_notes(name: str, notes: list[str]) -> None:
         log.warning("%s: %d more notes are in run.log", name, len(notes) - _NOTES_LOGGED)
 
 
-def _store(job: Job, config_toml: str, folder: Path) -> None:
-    outcomes = {
-        name: job.earlier.outcomes[name]
-        for name in ("data", *WORKFLOWS)
-        if name in job.earlier.outcomes
-    }
-    datasets = lay_out(outcomes, config_toml, _versions()) if job.ranks.is_root else {}
-    write_results(job.ranks, folder / RESULTS_NAME, datasets)
-    if job.ranks.is_root:
+def _store(ranks: Ranks, outcomes: dict[str, Outcome], config_toml: str, folder: Path) -> None:
+    outcomes = {name: outcomes[name] for name in ("data", *WORKFLOWS) if name in outcomes}
+    datasets = lay_out(outcomes, config_toml, _versions() if ranks.is_root else {})
+    write_results(ranks, folder / RESULTS_NAME, datasets, spread_datasets(outcomes))
+    del datasets
+    if ranks.is_root:
         write_text(folder / "config.toml", config_toml)
-        _write_catalogs(outcomes.values(), folder / "catalogs")
-    job.ranks.wait()
+    _write_catalogs(ranks, outcomes.values(), folder / "catalogs")
+    ranks.wait()
 
 
-def _write_catalogs(outcomes: Iterable[Outcome], folder: Path) -> None:
-    catalogs = {name: table for outcome in outcomes for name, table in outcome.catalogs.items()}
-    for name, table in catalogs.items():
-        write_csv(table, folder / f"{name}.csv")
+def _write_catalogs(ranks: Ranks, outcomes: Iterable[Outcome], folder: Path) -> None:
+    catalogs = set()
+    for outcome in outcomes:
+        for name, table in outcome.catalogs.items():
+            if name in outcome.spread or ranks.is_root:
+                write_csv(table, folder / f"{name}.csv", ranks if name in outcome.spread else None)
+            catalogs.add(name)
+    if not ranks.is_root:
+        return
     # Not deleted: they may be the only copy, or the input of this very run.
     if others := [path.name for path in sorted(folder.glob("*.csv")) if path.stem not in catalogs]:
         log.warning("%s also holds files that are not of this run: %s", folder, listing(others))

@@ -13,6 +13,7 @@ from mpiapp.lfe.days import Days
 from mpiapp.lfe.location import ERROR_COLUMNS
 from mpiapp.lfe.match_pass import times_ns
 from mpiapp.lfe.matching import mean_correlation
+from mpiapp.lfe.owners import spread_in_time
 from mpiapp.lfe.selection import Ledger
 from mpiapp.lfe.stack_pass import Stacks
 from mpiapp.lfe.study import Study
@@ -42,14 +43,19 @@ def finish(
     detections: pd.DataFrame,
     audited: Audit | None = None,
 ) -> Outcome:
-    """Label the root's kept families, and return the outcome of a run on waveforms. Collective."""
-    study, sources = days.study, stacks.sources
-    names, chosen = list(ledger.names(sources)), choices.describe(study)
+    """Label the root's kept families, and return the outcome of a run on waveforms. Collective.
+
+    Each family's `detections` are on one rank, in order of time.
+    """
+    study, sources, ranks = days.study, stacks.sources, days.ranks
+    names, chosen = ranks.broadcast(list(ledger.names(sources))), choices.describe(study)
     labels = kinds.classify(study, days.work, names, sources, detections)
-    if len(sources):
+    if len(sources) and ranks.is_root:
         ledger.note(sources, **{name: labels[name].to_numpy(object) for name in labels})
     starts_ns = study.clock.time_ns(sources.anchor - study.stack_span[0])
+    detections = spread_in_time(ranks, names, detections)
     result = outcome(study, ledger, stacks, starts_ns, detections)
+    result.spread = ["lfe_detections"]
     if audited:
         chosen.append(("audit", audit.describe(audited)))
         if audit.is_alarming(audited):
@@ -118,17 +124,19 @@ def detections(study: Study, ledger: Ledger, stacks: Stacks, events: Arrays) -> 
         threshold = study.settings.threshold * events["rms"] / np.sqrt(channels)
         measures = {"correlation": mean_correlation(events), "threshold": threshold}
         events = events | measures | {"channels": channels}
-    family = events["family"]
-    origins_ns = times_ns(study.clock, events, stacks.sources.origin_s[family])
-    table = pd.DataFrame(
+    origins_ns = times_ns(study.clock, events, stacks.sources.origin_s[events["family"]])
+    origins_ns = (origins_ns + 50_000) // 100_000 * 100_000
+    order = np.lexsort((events["family"], origins_ns))
+    family = events["family"][order]
+    return pd.DataFrame(
         {
-            "time": from_ns((origins_ns + 50_000) // 100_000 * 100_000),
+            "time": from_ns(origins_ns[order]),
             "family": ledger.table["family"].to_numpy()[stacks.sources.number][family],
-            "correlation": events["correlation"].astype(float).round(5),
-            "channels": events["channels"].astype(np.int64),
-            "amplitude": events["amplitude"],
-            "significance": events["significance"].astype(float).round(3),
-            "threshold": events["threshold"].astype(float).round(5),
-        }
+            "correlation": events["correlation"][order].astype(float).round(5),
+            "channels": events["channels"][order].astype(np.int64),
+            "amplitude": events["amplitude"][order],
+            "significance": events["significance"][order].astype(float).round(3),
+            "threshold": events["threshold"][order].astype(float).round(5),
+        },
+        copy=False,
     )
-    return table.iloc[np.lexsort((family, origins_ns))].reset_index(drop=True)

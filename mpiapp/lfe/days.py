@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from copy import copy
 
 import numpy as np
 
@@ -70,6 +71,15 @@ class Days:
         """Return what a day's samples depend on."""
         return self._keys[day]
 
+    def in_groups_of(self, shards: int) -> "Days":
+        """Return the same days on another grid of ranks."""
+        if shards == self.group.size:
+            return self
+        self._last = None
+        other = copy(self)
+        other.group = self.ranks.group_of(shards)
+        return other
+
     def records(
         self, stage: str, days: Sequence[Day], needed: Callable[[Day], bool] = lambda _: True
     ) -> Iterator[tuple[Day, Record]]:
@@ -102,11 +112,13 @@ class Days:
         compute: Callable[[Day, Record, Arrays | None], Arrays],
         is_complete: Callable[[Arrays], bool] = lambda _: True,
         trim: Callable[[Day, Arrays], Arrays] = lambda _, arrays: arrays,
+        gathered: bool = True,
     ) -> list[Arrays]:
         """Compute and checkpoint each day in one group, and return all, trimmed, on the root.
 
         All ranks of the group call `compute(day, record, saved)`; their root's result counts, and
-        it alone is given what an incomplete checkpoint holds.
+        it alone is given what an incomplete checkpoint holds. Unless `gathered`, each day stays on
+        its group's root, and is {} on every other rank.
         """
         results: dict[Day, tuple[Arrays, Arrays]] = {}
 
@@ -127,8 +139,11 @@ class Days:
                 arrays |= as_problems(record.problems)
                 self.work.checkpoints.save(stage, day.name, digest(self.key(day), key(day)), arrays)
                 keep(day, arrays)
-        found = {day: pair for part in self.ranks.gather(results) for day, pair in part.items()}
+        sent = {day: (arrays if gathered else {}, said) for day, (arrays, said) in results.items()}
+        found = {day: pair for part in self.ranks.gather(sent) for day, pair in part.items()}
         self.problems += [problems for _, problems in found.values()]
+        if not gathered:
+            return [results.pop(day, [{}])[0] for day in days]
         return [found[day][0] for day in days] if self.ranks.is_root else []
 
     def _span_ns(self, day: Day) -> tuple[int, int]:

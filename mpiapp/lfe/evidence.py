@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, ranges, take_rows
 from mpiapp.signal.calibration import Tail, chance_of_count
@@ -12,7 +11,7 @@ from mpiapp.signal.calibration import Tail, chance_of_count
 MOST_CHANCE = 1e-4
 _PRIOR_MATCHES = 10
 _OWN_SHARE = 0.85
-_ECHO_SHARE = 0.5
+_ECHO_SHARE, _POWER_UNIT = 0.5, 1024
 
 
 @dataclass
@@ -100,26 +99,53 @@ def own_matches(matches: Arrays, merit: Floats, within: float) -> Bools:
     return own
 
 
-def echo_of(events: Arrays, families: int, within: int, slack: int) -> Ints:
+def strengths(events: Arrays, families: int) -> Floats:
+    """Return each family's power."""
+    return np.bincount(events["family"], events["significance"] ** 2, families).astype(float)
+
+
+def strongest(events: Arrays, most: int) -> Arrays:
+    """Return family, sample and significance of each family's `most` best events."""
+    order = np.lexsort((-events["significance"], events["family"]))
+    family = events["family"][order]
+    rows = order[np.arange(order.size) - np.searchsorted(family, family) < most]
+    return {name: events[name][rows] for name in ("family", "sample", "significance")}
+
+
+def echo_of(
+    events: Arrays,
+    families: int,
+    within: int,
+    slack: int,
+    probes: Arrays | None = None,
+    strength: Floats | None = None,
+) -> Ints:
     """Return the stronger family that most of each one's power follows by one lag, or -1.
 
-    Such a family is a part of the other's waves: its P, or its coda.
+    Such a family is a part of the other's waves: its P, or its coda. Parents are sought among
+    `events`, and each family is judged by its `probes`, which by default are all its events.
     """
-    order = np.argsort(events["sample"], kind="stable")
-    sample, family = events["sample"][order], events["family"][order].astype(np.int64)
-    strength = np.bincount(events["family"], events["significance"] ** 2, families)
-    first, stop = np.searchsorted(sample, sample - within), np.searchsorted(sample, sample + within)
-    ours, theirs = np.repeat(np.arange(sample.size), stop - first), ranges(first, stop - first)
-    weaker = strength[family[ours]] < strength[family[theirs]]
-    ours, theirs = ours[weaker], theirs[weaker]
-    pairs = family[ours] * families + family[theirs]
-    keys = pairs * 4 * within + sample[ours] - sample[theirs] + within
-    by_key = np.argsort(keys, kind="stable")
-    keys, powers = keys[by_key], events["significance"][order][ours][by_key].astype(float) ** 2
-    ends, summed = np.searchsorted(keys, keys + slack, "right"), np.append(0, np.cumsum(powers))
-    echo, parent = np.divmod(keys // (4 * within), families)
-    least = np.maximum(_ECHO_SHARE / 2 * np.bincount(family, minlength=families)[echo], 2)
-    enough = ends - np.arange(keys.size) >= least
-    enough &= summed[ends] - summed[:-1] >= _ECHO_SHARE * strength[echo]
-    found = pd.Series(parent[enough], echo[enough]).groupby(level=0).first()
-    return found.reindex(range(families), fill_value=-1).to_numpy(np.int64)
+    probes = events if probes is None else probes
+    strength = strengths(events, families) if strength is None else strength
+    by_time = np.argsort(probes["sample"], kind="stable")
+    sample, family = probes["sample"][by_time], probes["family"][by_time].astype(np.int64)
+    # Integers, whose sums do not depend on which pairs are taken together.
+    powers = np.round(_POWER_UNIT * probes["significance"][by_time].astype(float) ** 2).astype(int)
+    least_power = _ECHO_SHARE * np.bincount(family, powers, families)
+    least_count = np.maximum(_ECHO_SHARE / 2 * np.bincount(family, minlength=families), 2)
+    found, order = np.full(families, families), np.argsort(events["family"], kind="stable")
+    cuts = np.searchsorted(events["family"][order], np.arange(families + 1))
+    for parent in np.flatnonzero(np.diff(cuts))[::-1]:
+        theirs = events["sample"][order[cuts[parent] : cuts[parent + 1]]]
+        first, stop = (np.searchsorted(sample, theirs + lag, "right") for lag in (-within, within))
+        ours = ranges(first, stop - first)
+        lags = sample[ours] - np.repeat(theirs, stop - first)
+        weaker = strength[family[ours]] < strength[parent]
+        keys, ours = family[ours[weaker]] * 4 * within + lags[weaker] + within, ours[weaker]
+        by_key = np.argsort(keys)
+        keys, summed = keys[by_key], np.append(0, np.cumsum(powers[ours[by_key]]))
+        ends, echo = np.searchsorted(keys, keys + slack, "right"), keys // (4 * within)
+        enough = ends - np.arange(keys.size) >= least_count[echo]
+        enough &= summed[ends] - summed[:-1] >= least_power[echo]
+        found[echo[enough]] = parent
+    return np.where(found < families, found, -1)

@@ -66,8 +66,8 @@ def _locations(kept: pd.DataFrame, stations: pd.DataFrame) -> Plate:
 def _largest_family(run: Run, name: str) -> Plate:
     index = run.tables["lfe_stack_index"]
     row = int(np.flatnonzero(index["family"] == name)[0])
-    events = run.catalogs["lfe_detections"]
-    times = events["time"][events["family"] == name]
+    pieces = run.pieces("lfe_detections", ["time", "family"])
+    times = pd.concat(piece["time"][piece["family"] == name] for piece in pieces)
     if len(times) > 1:
         figure, (waves, recurrence) = new_figure(1, 2, 4.4, width_ratios=[3, 2])
         recurrence.scatter(

@@ -4,6 +4,8 @@ An LFE lacks what a small earthquake has above 10 Hz. Its sizes are nearly alike
 follow Gutenberg and Richter, and it comes in bursts that no main shock leads.
 """
 
+from collections import ChainMap
+
 import numpy as np
 import pandas as pd
 import scipy.fft
@@ -13,8 +15,10 @@ from mpiapp.base.times import DAY_NS, SECOND_NS, to_ns
 from mpiapp.io.traces import Processing
 from mpiapp.lfe.sources import Sources
 from mpiapp.lfe.study import Study
+from mpiapp.parallel.ranks import Ranks
 from mpiapp.signal.statistics import robust_deviation
 from mpiapp.store.checkpoints import digest
+from mpiapp.store.outcome import join_tables
 from mpiapp.workflow.work import Work
 
 LFE, EARTHQUAKE, UNCLEAR = "lfe", "earthquake", "unclear"
@@ -31,14 +35,17 @@ _LEAST_BURSTINESS = 0.2
 def classify(
     study: Study, work: Work, names: list[str], sources: Sources, events: pd.DataFrame
 ) -> pd.DataFrame:
-    """Return kind and kind_reason of the root's families, from their catalog. Collective."""
+    """Return kind and kind_reason of the root's families, from their catalog. Collective.
+
+    Each family's `events` are on one rank, which judges it.
+    """
     if study.settings.band_hz[0] >= HIGH_HZ[0]:
         verdicts = [(EARTHQUAKE, f"found above {HIGH_HZ[0]:g} Hz")] * len(names)
         return pd.DataFrame(verdicts, columns=["kind", "kind_reason"])
     events = events.assign(
         row=pd.Index(names).get_indexer(events["family"]), ns=to_ns(events["time"])
     )
-    powers = _band_powers(study, work, sources, events)
+    powers = work.ranks.broadcast(_band_powers(study, work, sources, events))
     records = pd.Series(powers["row"]).groupby(powers["row"]).indices
     rows, within_s = events.groupby("row").indices, study.settings.selection.burst_interval_s
     # An earthquake that merely fits a little is not one of the family's sizes.
@@ -46,11 +53,13 @@ def classify(
     fits = events["correlation"] >= usual["correlation"]
     sizes = events["amplitude"].where(fits, events["amplitude"].clip(upper=usual["amplitude"]))
     times_s, sizes = events["ns"].to_numpy() * 1e-9, sizes.to_numpy()
-    verdicts = [
-        judge(powers["power"][records.get(row, [])], times_s[mine], sizes[mine], within_s)
-        for row in range(len(names))
-        for mine in [rows.get(row, [])]
-    ]
+
+    def verdict(row: int) -> tuple[str, str]:
+        mine = rows.get(row, [])
+        return judge(powers["power"][records.get(row, [])], times_s[mine], sizes[mine], within_s)
+
+    found = dict(ChainMap(*work.ranks.gather({row: verdict(row) for row in rows})))
+    verdicts = [found.get(row) or verdict(row) for row in range(len(names))]
     return pd.DataFrame(verdicts, columns=["kind", "kind_reason"])
 
 
@@ -90,7 +99,8 @@ def _band_powers(study: Study, work: Work, sources: Sources, events: pd.DataFram
     if top_hz < 1.4 * HIGH_HZ[0]:
         return none
     most_days = int(np.clip(len(study.network.days()) // 20, 4, 32))
-    records = work.ranks.on_root(lambda: _choose_records(sources, events, most_days))
+    chosen = work.ranks.gather(_clearest(work.ranks, events, most_days))
+    records = work.ranks.on_root(lambda: _records(sources, join_tables(chosen)))
     processing = Processing(2.5 * top_hz, (0.5 * LOW_HZ[0], top_hz))
     groups = dict(iter(records.groupby(["day", "site"])))
     margin_ns = round((_NOISE_WINDOWS + 2) * _WINDOW_S * SECOND_NS)
@@ -119,16 +129,27 @@ def _band_powers(study: Study, work: Work, sources: Sources, events: pd.DataFram
     return join_rows([none, *parts])
 
 
-def _choose_records(sources: Sources, events: pd.DataFrame, most_days: int) -> pd.DataFrame:
-    """Return row, day, site, p_ns and s_ns, from the few days that serve the most families."""
-    events = events.assign(day=events["ns"] // DAY_NS).sort_values("significance", ascending=False)
+def _clearest(ranks: Ranks, events: pd.DataFrame, most_days: int) -> pd.DataFrame:
+    """Return this rank's clearest events of the few days that serve the most families."""
+    events = events[["row", "ns", "significance"]].assign(day=events["ns"] // DAY_NS)
     usual = events.groupby("row")["significance"].transform("median")
     wanting = events[events["significance"] >= usual][["row", "day"]].drop_duplicates()
+    wanting = join_tables(ranks.gather(wanting) or [wanting[:0]])
     days: list[int] = []
     while len(wanting) and len(days) < most_days:
         days.append(wanting["day"].mode()[0])
         wanting = wanting[~wanting["row"].isin(wanting["row"][wanting["day"] == days[-1]])]
-    chosen = events[events["day"].isin(days)].groupby("row").head(_EVENTS)
+    events = events[events["day"].isin(ranks.broadcast(days))]
+    return (
+        events.sort_values("significance", ascending=False, kind="stable")
+        .groupby("row")
+        .head(_EVENTS)
+    )
+
+
+def _records(sources: Sources, chosen: pd.DataFrame) -> pd.DataFrame:
+    """Return row, day, site, p_ns and s_ns of some events at their nearest stations."""
+    chosen = chosen.sort_values("row", kind="stable")
     rows = chosen["row"].to_numpy()
     sites = np.argsort(sources.s_s[rows], axis=1, kind="stable")[:, :_STATIONS]
     table = chosen[["row", "day", "ns"]].iloc[np.repeat(np.arange(rows.size), sites.shape[1])]

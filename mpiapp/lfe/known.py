@@ -1,5 +1,9 @@
-"""The families that are known so far, with their events. Every rank holds the same."""
+"""The families that are known so far, with their events. Every rank holds the same.
 
+The events of the final scan are the exception: see `owners`.
+"""
+
+from copy import copy
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Self
@@ -87,6 +91,12 @@ class Known:
         parts = self.sources.take(rows), self.traces[rows], self.variances[rows], self.stacked[rows]
         result = Known(self.study, *parts, keep_families(events or self.events, kept))
         vars(result)["_denoised"] = self.patterns.take(rows), self.waves[rows]
+        return result
+
+    def with_events(self, events: Arrays) -> Self:
+        """Return the same families with other events."""
+        result = copy(self)
+        result.events = events
         return result
 
     def join(self, other: "Known") -> "Known":

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Arrays, Bools, Floats
+from mpiapp.base.arrays import Arrays, Bools, Floats, take_rows
 from mpiapp.lfe import beam_pass, catalog, choices, families, selection
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.known import Known
 from mpiapp.lfe.match_pass import times_ns
-from mpiapp.lfe.overlap import local_maxima
+from mpiapp.lfe.owners import Owners
 from mpiapp.lfe.passes import Passes
 from mpiapp.lfe.patterns import Patterns, weigh
 from mpiapp.lfe.rounds import LIKE_NOISE, TOO_FEW, Learner
@@ -35,21 +35,23 @@ def run(days: Days) -> Outcome:
         ledger, sources, templates = beam_pass.first_templates(days)
         learner, funnel = Learner(passes, ledger), ledger.sieve.funnel[:-1]
         known = learner.round(1, days.all, None, sources, _as_patterns(templates, levels))
-    ledger = learner.ledger
+    ledger, owners = learner.ledger, Owners(days.ranks)
     if known:
         known = learner.polish(known, learner.latest)
     if known:
-        known, thresholds = learner.catalog(known)
+        known, thresholds = learner.catalog(known, owners)
+    audited = passes.audit(known.patterns) if known else None
     if known:
-        stacks, events = _settle(days, ledger, known, levels, thresholds)
+        stacks, events = _settle(days, ledger, known, levels, thresholds, owners)
+        del known
         detections = catalog.detections(study, ledger, stacks, events)
+        del events
     else:
         stacks, detections = (
             Stacks.blank(study, Sources.none(levels.size // 3)),
             catalog.no_detections(),
         )
     ledger.sieve.funnel = funnel + _funnel(ledger)
-    audited = passes.audit(known.patterns) if known else None
     outcome = catalog.finish(days, ledger, stacks, detections, audited)
     outcome.tables["lfe_rounds"] = pd.DataFrame(learner.history)
     return outcome
@@ -67,7 +69,7 @@ def _as_patterns(templates: Templates, levels: Floats) -> Patterns:
 
 
 def _settle(
-    days: Days, ledger: Ledger, known: Known, levels: Floats, thresholds: Floats
+    days: Days, ledger: Ledger, known: Known, levels: Floats, thresholds: Floats, owners: Owners
 ) -> tuple[Stacks, Arrays]:
     """Locate the families, apply the rules that the user added, and return those that remain."""
     study, settings, events = days.study, days.study.settings, known.events
@@ -80,16 +82,13 @@ def _settle(
     ledger.reject(sources, "", ~from_one_place, _NO_PLACE)
     if study.is_given("min_separation_s"):
         origins_s = times_ns(study.clock, events, sources.origin_s[events["family"]]) * 1e-9
-        order = np.argsort(origins_s, kind="stable")
-        best = local_maxima(
-            0 * order, origins_s[order], events["significance"][order], settings.min_separation_s
-        )
-        events = {name: column[np.sort(order[best])] for name, column in events.items()}
-    counts, short = selection.tally(ledger, sources, events, settings, study.clock)
+        events = take_rows(events, owners.best_within(events, origins_s, settings.min_separation_s))
+    counts, short = selection.tally(ledger, sources, events, settings, study.clock, owners)
     selection.screen(ledger, sources, counts, short, settings, "")
     if not study.is_given("selection.min_detections"):
         few = counts < study.given.selection.min_detections
-        ledger.reject(sources, "", few & _is_led_by_one(events, len(sources)), TOO_FEW)
+        led = owners.agree(sources, _is_led_by_one(events, len(sources)))
+        ledger.reject(sources, "", few & led, TOO_FEW)
     ledger.reject(sources, "", selection.low_snr(snr, settings), "low SNR")
     ledger.note(sources, threshold=thresholds.round(2))
     share = thresholds[events["family"]] / events["significance"]

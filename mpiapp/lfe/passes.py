@@ -1,11 +1,12 @@
 """The passes over the days that work on what the known families leave. All are collective."""
 
 import time
+from collections import ChainMap
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, join_rows, ranges, take_rows
+from mpiapp.base.arrays import Arrays, Bools, Floats, Ints, ranges, take_rows
 from mpiapp.io.network import Day, Record
 from mpiapp.kernels.bank import live_windows
 from mpiapp.kernels.matched_filter import Audit, audit_screen, find_peaks
@@ -15,6 +16,7 @@ from mpiapp.lfe.days import Days
 from mpiapp.lfe.known import Known, no_events
 from mpiapp.lfe.match_pass import times_ns
 from mpiapp.lfe.overlap import local_maxima
+from mpiapp.lfe.owners import Owners
 from mpiapp.lfe.patterns import Patterns, noise_spectra
 from mpiapp.lfe.peeling import Fitted, WeightedSums
 from mpiapp.lfe.pursuit import Scene
@@ -43,10 +45,9 @@ class Passes:
 
     def near(self, day: Day, events: Arrays) -> Arrays:
         """Return the events that the record of a day holds."""
-        halo = self.study.samples(self.study.halo_s)
-        first, stop = (self.study.clock.sample_from(ns) for ns in (day.start_ns, day.end_ns))
+        first, stop = self._reach(day)
         return take_rows(
-            events, (events["sample"] > first - halo) & (events["sample"] < stop + halo)
+            events, np.flatnonzero((events["sample"] > first) & (events["sample"] < stop))
         )
 
     def peeled(self, day: Day, record: Record, known: Known | None) -> tuple[Floats, Fitted]:
@@ -68,8 +69,9 @@ class Passes:
         known: Known | None,
         key: object,
         compute: Callable[[Day, Record], Arrays],
+        gathered: bool = True,
     ) -> list[Arrays]:
-        """Compute each day or load it, and return all on every rank."""
+        """Compute each day or load it, and return all on every rank, or else each on one."""
         settings = self.study.settings
         rules = self.floor, self.separation, settings.min_channels, settings.exact
         shared = digest(key, self.levels, rules, self.days.work.device, known.key if known else "")
@@ -78,8 +80,9 @@ class Passes:
             chosen,
             lambda day: (shared, self.near(day, known.events) if known else None),
             lambda day, record, _: compute(day, record),
+            gathered=gathered,
         )
-        return self.days.ranks.broadcast(parts)
+        return self.days.ranks.broadcast(parts) if gathered else parts
 
     def matches(
         self,
@@ -103,14 +106,21 @@ class Passes:
             return found | {"sample": found["sample"] + record.first_sample}
 
         parts = self.scan(stage, chosen, known, (patterns, fewer), compute)
-        return self._owned(chosen, parts, origins_s)
+        return by_family(self._owned(chosen, parts, origins_s))
 
     def events(
-        self, stage: str, chosen: Sequence[Day], known: Known, sought: Bools, rescans: int = 0
+        self,
+        stage: str,
+        chosen: Sequence[Day],
+        known: Known,
+        sought: Bools,
+        rescans: int = 0,
+        owners: Owners | None = None,
     ) -> Arrays:
         """Return the events of all families. Those not `sought` only defend the ones they have.
 
-        Each of `rescans` looks again where a subtracted event may have hidden another.
+        Each of `rescans` looks again where a subtracted event may have hidden another. With
+        `owners`, each rank gets only the events of its own families.
         """
         patterns, before = known.patterns, self.study.stack_span[0]
 
@@ -137,8 +147,9 @@ class Passes:
             found = pursuit.refit(scene, known.waves, before, found, self.floor)
             return found | {"sample": found["sample"] + record.first_sample}
 
-        parts = self.scan(stage, chosen, known, (sought, rescans), compute)
-        return self._owned(chosen, parts, known.sources.origin_s)
+        parts = self.scan(stage, chosen, known, (sought, rescans), compute, gathered=not owners)
+        events = self._owned(chosen, parts, known.sources.origin_s)
+        return (owners or Owners()).deal(known.sources, events)
 
     def audit(self, patterns: Patterns) -> Audit | None:
         """Return what the screen loses of some patterns' peaks."""
@@ -152,47 +163,85 @@ class Passes:
 
         return audit(self.days, len(patterns), (patterns, self.levels, self.floor), of_day)
 
-    def stack(self, stage: str, known: Known | None, sources: Sources, events: Arrays) -> Known:
-        """Return families stacked from their events, each with the other known ones subtracted."""
-        study, work = self.study, self.days.work
-        events = events | {"weight": _weights(events, study.settings.max_stacked)}
-        members = take_rows(events, events["weight"] > 0)
-        members = take_rows(members, np.lexsort((members["family"], members["day"])))
-        size = max(1, work.memory_bytes // 2 // (4 * self.gains.size * study.stack_span[1]))
-        parts = []
-        for first in range(0, max(len(sources), 1), size):
-            batch = take_rows(members, members["family"] // size == first // size)
-            batch["family"] -= first
-            parts.append(self._batch(stage, first, known, batch, min(size, len(sources) - first)))
-        return Known.of(study, sources, parts[0] if len(parts) == 1 else join_rows(parts), events)
+    def around(self, chosen: Sequence[Day], events: Arrays, owners: Owners) -> Arrays:
+        """Return, of all owners' events, those that this rank needs for its share of some days."""
+        ranks, shards = owners.ranks, self.days.group.size
+        if ranks.size == 1:
+            return events
+        order = np.argsort(events["sample"])
+        samples, groups, rows = events["sample"][order], ranks.size // shards, []
+        for theirs in (chosen[group::groups] for group in range(groups)):
+            wanted = np.isin(events["day"], [self.days.all.index(day) for day in theirs])
+            for day in theirs:
+                wanted[order[slice(*np.searchsorted(samples, self._reach(day)))]] = True
+            rows += [np.flatnonzero(wanted)] * shards
+        del order, samples
+        return owners.send(dict(events), rows)
 
-    def _batch(
-        self, stage: str, first: int, known: Known | None, members: Arrays, count: int
+    def stack(
+        self,
+        stage: str,
+        known: Known | None,
+        sources: Sources,
+        events: Arrays,
+        owners: Owners | None = None,
+    ) -> Known:
+        """Return families stacked from their events, each with the other known ones subtracted.
+
+        With `owners`, `events` are this rank's part of the known events.
+        """
+        events = members = events | {"weight": _weights(events, self.study.settings.max_stacked)}
+        numbers = np.flatnonzero(np.bincount(events["day"][events["weight"] > 0]))
+        if owners and known:
+            numbers = np.unique(np.concatenate(owners.ranks.allgather(numbers)))
+            members = self.around([self.days.all[n] for n in numbers], events, owners)
+            known = known.with_events(members)
+        chosen = {self.days.all[number]: number for number in numbers}
+        stacks = self._sum(stage, known, members, chosen, len(sources))
+        return Known.of(self.study, sources, stacks, events)
+
+    def _sum(
+        self, stage: str, known: Known | None, events: Arrays, numbers: dict[Day, int], count: int
     ) -> Arrays:
+        """Stack all families in one reading of the days: every rank holds all stacks anyway."""
         days, (before, length), group = self.days, self.study.stack_span, self.days.group
-        numbers = {days.all[number]: number for number in np.unique(members["day"])}
 
-        def key() -> str:
-            peeled = (known.key, known.events) if known else None
-            inputs = [days.key(day) for day in numbers], self.levels, self.separation
-            return digest(members, count, inputs, peeled, before, length, self.study.smoothing)
+        def members(day: Day) -> Arrays:
+            return take_rows(events, np.flatnonzero((events["day"] == numbers[day]) & used))
 
+        def day_key(day: Day) -> str:
+            near = self.near(day, known.events) if known else {}
+            peeled = [near.get(name) for name in ("family", "sample", "fraction", "size")]
+            return digest(days.key(day), members(day), peeled)
+
+        used = events["weight"] > 0
+        mine = {day.name: day_key(day) for day in days.work.share(list(numbers), group)}
+        inputs = dict(ChainMap(*days.ranks.gather(mine))), self.levels, self.separation
+        key = digest(
+            count, inputs, known.key if known else "", before, length, self.study.smoothing
+        )
         checkpoints, started = days.work.checkpoints, time.monotonic()
-        if saved := days.ranks.on_root(lambda: checkpoints.load(stage, str(first), key())):
+        if saved := days.ranks.on_root(lambda: checkpoints.load(stage, "0", key)):
             return saved
         sums = WeightedSums.empty(count, self.gains.size, length)
         for day, record in days.records(stage, list(numbers)):
-            rows = np.arange(*np.searchsorted(members["day"], [numbers[day], numbers[day] + 1]))
-            mine = take_rows(members, rows[members["family"][rows] % group.size == group.rank])
-            start = mine["sample"] - before - record.first_sample
-            mine["start"] = start + mine["fraction"].astype(float)
-            peeling.add_members(*self.peeled(day, record, known), mine, self.separation, sums)
+            rows = members(day)
+            order = np.argsort(rows["family"], kind="stable")
+            rows = take_rows(rows, order[rows["family"][order] % group.size == group.rank])
+            start = rows["sample"] - before - record.first_sample
+            rows["start"] = start + rows["fraction"].astype(float)
+            peeling.add_members(*self.peeled(day, record, known), rows, self.separation, sums)
         for part in sums:
             days.ranks.add_up(part)
         result = sums.result(self.study.smoothing)
         if days.ranks.is_root and time.monotonic() - started > WORTH_KEEPING_S:
-            checkpoints.save(stage, str(first), key(), result)
+            checkpoints.save(stage, "0", key, result)
         return result
+
+    def _reach(self, day: Day) -> tuple[int, int]:
+        halo = self.study.samples(self.study.halo_s)
+        first, stop = (self.study.clock.sample_from(ns) for ns in (day.start_ns, day.end_ns))
+        return first - halo, stop + halo
 
     def _scene(self, record: Record, rest: Floats, patterns: Patterns) -> Scene:
         width = patterns.windows.shape[-1]
@@ -245,14 +294,17 @@ class Passes:
         return pattern, samples[np.clip(anchor + leads, 0, samples.size - 1)] - leads
 
     def _owned(self, chosen: Sequence[Day], parts: list[Arrays], origins_s: Floats) -> Arrays:
-        """Return each day's own rows, by family and time."""
+        """Return each day's own rows. Empties `parts`, to spare their memory."""
         owned = []
-        for day, rows in zip(chosen, parts, strict=True):
+        for day in chosen:
+            if not (rows := parts.pop(0)):
+                continue
             origins_ns = times_ns(self.study.clock, rows, origins_s[rows["family"]])
             rows = take_rows(rows, self.days.owns(day, origins_ns))
             number = np.full(rows["family"].size, self.days.all.index(day), np.int32)
             owned.append(rows | {"day": number, "weight": np.zeros(number.size, np.float32)})
-        return by_family(join_rows(owned))
+        names = list(owned[0]) if owned else []
+        return {name: np.concatenate([rows.pop(name) for rows in owned]) for name in names}
 
 
 def _scales(scene: Scene, patterns: Patterns, rows: Ints) -> tuple[Ints, Floats]:

@@ -10,6 +10,7 @@ from mpiapp.io.network import Day
 from mpiapp.lfe import evidence, likeness, splitting
 from mpiapp.lfe.evidence import Null
 from mpiapp.lfe.known import Known, no_events
+from mpiapp.lfe.owners import Owners
 from mpiapp.lfe.passes import Passes, by_family
 from mpiapp.lfe.patterns import Patterns
 from mpiapp.lfe.seeds import Seeker
@@ -105,17 +106,24 @@ class Learner:
                 break
         return known
 
-    def catalog(self, known: Known) -> tuple[Known, Floats]:
-        """Scan the whole record; return the families with their events, and their thresholds."""
+    def catalog(self, known: Known, owners: Owners) -> tuple[Known, Floats]:
+        """Scan the whole record; return the families and their thresholds.
+
+        From here on, a rank holds only the events of the families that it owns.
+        """
         self.seen, days = list(self.days.all), self.days.all
-        events = self.passes.events("lfe/match", days, known, np.ones(len(known), bool), _RESCANS)
+        events = self.passes.events(
+            "lfe/match", days, known, np.ones(len(known), bool), _RESCANS, owners
+        )
         events = evidence.discount_members(events, known.events, known.patterns.noise_share)
-        null = self._own_null(known.keep(np.ones(len(known), bool), events))
-        thresholds = self._thresholds(null, events, FALSE_SHARE)
+        null = self._own_null(known.with_events(events), owners)
+        thresholds = owners.agree(known.sources, self._thresholds(null, events, FALSE_SHARE))
         if self.settings.false_detection_days:
             self.ledger.note(known.sources, expected_false=null.expected(slice(None), thresholds))
-        known, kept = self._judge(known, events, null, thresholds)
-        return self.passes.stack("lfe/stack", known, known.sources, known.events), thresholds[kept]
+        known, kept = self._judge(known, events, null, thresholds, owners)
+        del events
+        known = self.passes.stack("lfe/stack", known, known.sources, known.events, owners)
+        return known, thresholds[kept]
 
     def _try(
         self, label: str, chosen: list[Day], known: Known | None, sources: Sources, seeds: Patterns
@@ -171,7 +179,7 @@ class Learner:
         events = by_family(join_rows([held, found]))
         null = self._pooled(len(known), self.seen)
         thresholds = self._thresholds(null, events, _FALSE_WHILE_LEARNING)
-        known = self._judge(known, events, null, thresholds)[0]
+        known = self._judge(known, events, null, thresholds, Owners())[0]
         known = self.passes.stack(f"lfe/stack-{label}", known, known.sources, known.events)
         return self._merge(known, np.ones(len(known), bool)) if known else known
 
@@ -206,17 +214,19 @@ class Learner:
         return null.thresholds(events, false_share, self.passes.floor)
 
     def _judge(
-        self, known: Known, events: Arrays, null: Null, thresholds: Floats
+        self, known: Known, events: Arrays, null: Null, thresholds: Floats, owners: Owners
     ) -> tuple[Known, Bools]:
         """Return the families that outnumber their null with events of their own, and which."""
         sources, least = known.sources, self.settings.selection.min_detections
         events = take_rows(events, events["significance"] >= thresholds[events["family"]])
-        counts = np.bincount(events["family"], minlength=len(known))
+        counts = owners.agree(sources, np.bincount(events["family"], minlength=len(known)))
         self.ledger.note(sources, detections=counts)
         self.ledger.reject(sources, "", counts < least, ECHO)
-        like_noise = null.chances(events, min(2, least)) >= evidence.MOST_CHANCE
+        like_noise = (
+            owners.agree(sources, null.chances(events, min(2, least))) >= evidence.MOST_CHANCE
+        )
         self.ledger.reject(sources, "", like_noise, LIKE_NOISE)
-        parents = evidence.echo_of(events, len(known), self.study.stack_span[1], 3)
+        parents = owners.echo_of(sources, events, self.study.stack_span[1], 3)
         names = self.ledger.names(sources)
         self.ledger.reject(sources, "", parents >= 0, [f"merged into {n}" for n in names[parents]])
         kept = self.ledger.kept(sources)
@@ -238,11 +248,12 @@ class Learner:
         exposure = searched_s / self.days.seconds(days)
         return Null.of(levels, exposure, self.passes.floor, np.zeros(patterns))
 
-    def _own_null(self, known: Known) -> Null:
+    def _own_null(self, known: Known, owners: Owners) -> Null:
         """Return what each family's own null matches in what their events leave of some days."""
         days = self.days
         chosen = days.sample(days.all, max(1, self.settings.false_detection_days))
         nulls, origins_s = self._nulls(known.patterns, known.sources, chosen)
+        known = known.with_events(self.passes.around(chosen, known.events, owners))
         found = self.passes.matches("lfe/reversed", chosen, known, nulls, origins_s)
         exposure = len(nulls) * days.seconds(chosen) / days.seconds(days.all)
         counts = np.bincount(found["family"] % len(known), minlength=len(known))

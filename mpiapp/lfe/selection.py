@@ -9,6 +9,7 @@ from mpiapp.earth.geometry import PLACE
 from mpiapp.lfe import families, overlap
 from mpiapp.lfe.match_pass import times_ns
 from mpiapp.lfe.matching import mean_correlation
+from mpiapp.lfe.owners import Owners
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.sources import Sources
 from mpiapp.signal.clock import Clock
@@ -61,7 +62,12 @@ def keep_families(detections: Arrays, kept: Bools) -> Arrays:
 
 
 def tally(
-    ledger: Ledger, sources: Sources, detections: Arrays, settings: LfeSettings, clock: Clock
+    ledger: Ledger,
+    sources: Sources,
+    detections: Arrays,
+    settings: LfeSettings,
+    clock: Clock,
+    owners: Owners | None = None,
 ) -> tuple[Ints, Ints]:
     """Record and return each family's detections and short intervals, from sorted rows."""
     counts = np.bincount(detections["family"], minlength=len(sources))
@@ -71,6 +77,8 @@ def tally(
         len(sources),
         settings.selection.burst_interval_s,
     )
+    if owners:
+        counts, short = owners.agree(sources, counts), owners.agree(sources, short)
     ledger.note(sources, detections=counts, burstiness=families.burstiness(short, counts))
     return counts, short
 

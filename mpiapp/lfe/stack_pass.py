@@ -71,26 +71,11 @@ def stack_and_locate(
         lambda: (len(sources), _best_members(detections, study.settings.max_stacked))
     )
     stacks = Stacks.blank(study, sources if ranks.is_root else sources.take(slice(0)))
-    size = max(1, days.work.memory_bytes // 4 // (12 * int(np.prod(stacks.traces.shape[1:]))))
-    for first in range(0, count, size):
-        rows = np.arange(first, min(first + size, count))
-        batch = take_rows(members, (members["family"] >= first) & (members["family"] <= rows[-1]))
-        batch["family"] -= first
-        result = _checkpointed_batch(days, stage, str(first), batch, rows.size, final)
-        if ranks.is_root:
-            _fill_in(stacks, study, rows, result)
+    found = _checkpointed(days, stage, members, count, final) if count else {}
+    if found and ranks.is_root:
+        stacks.traces, stacks.stacked = found.pop("traces"), found["stacked"]
+        place(stacks, study, np.arange(count), found, -study.stack_span[0] / study.clock.rate_hz)
     return stacks
-
-
-def _fill_in(stacks: Stacks, study: Study, rows: Ints, result: Arrays) -> None:
-    """Put one batch into its rows. A family that was not located stays where it was."""
-    if rows.size == len(stacks.traces):
-        stacks.traces = result["traces"]  # Spares a copy of the largest array of the run.
-    else:
-        stacks.traces[rows] = result["traces"]
-    stacks.stacked[rows] = result["stacked"]
-    found = {name: column for name, column in result.items() if name != "traces"}
-    place(stacks, study, rows, found, -study.stack_span[0] / study.clock.rate_hz)
 
 
 def place(stacks: Stacks, study: Study, rows: Ints, found: Arrays, zero_s: float) -> None:
@@ -107,7 +92,7 @@ def place(stacks: Stacks, study: Study, rows: Ints, found: Arrays, zero_s: float
 
 def locate_into(stacks: Stacks, days: Days, traces: Floats) -> Bools:
     """Locate stacks that every rank holds; return which are a wave from one place. Collective."""
-    study, found = days.study, _locate(days, traces, True)
+    study, found = days.study, _locate(days, traces[days.ranks.rank :: days.ranks.size], True)
     place(stacks, study, np.arange(len(traces)), found, -study.stack_span[0] / study.clock.rate_hz)
     return found.get("from_one_place", np.ones(len(traces), bool))
 
@@ -121,9 +106,7 @@ def _best_members(detections: Arrays, most: int) -> Arrays:
     return take_rows(members, np.lexsort((members["family"], members["day"])))
 
 
-def _checkpointed_batch(
-    days: Days, stage: str, item: str, members: Arrays, count: int, final: bool
-) -> Arrays:
+def _checkpointed(days: Days, stage: str, members: Arrays, count: int, final: bool) -> Arrays:
     study, settings, work = days.study, days.study.settings, days.work
 
     def key() -> str:
@@ -134,29 +117,49 @@ def _checkpointed_batch(
             members, count, inputs, study.stack_span, settings.stack_outlier_fraction, location
         )
 
-    saved = work.checkpoints.load(stage, item, key()) if days.ranks.is_root else None
+    saved = work.checkpoints.load(stage, "0", key()) if days.ranks.is_root else None
     if days.ranks.broadcast(saved is not None):
         return saved or {}
     started = time.monotonic()
+    days = days.in_groups_of(_shards_that_fit(days, count))
     sums = _sweep(days, stage, members, count, None)
     if settings.stack_outlier_fraction:
         outliers = _sweep(days, f"{stage} outliers", members, count, sums)
         for total, removed in zip(sums, outliers, strict=True):
             total -= removed
         del outliers
-    traces = sums.stacks().reshape(count, -1, 3, study.stack_span[1])
-    result = {"traces": traces, "stacked": sums.counts.max(axis=1)}
+    # Of its shard's families, those that `Ranks.share` gives this rank.
+    ranks, peers = days.ranks, days.ranks.peers_of(days.group.size)
+    sums = Sums(*(part[peers.rank :: peers.size] for part in sums))
+    shape = len(study.network.stations), 3, study.stack_span[1]
+    traces, stacked = sums.stacks().reshape(-1, *shape), sums.counts.max(axis=1)
     del sums
-    result |= _locate(days, traces, final)
+    result = _locate(days, traces, final) | {"traces": traces, "stacked": stacked}
+    if ranks.is_root and ranks.size > 1:
+        result["traces"], result["stacked"] = (
+            np.empty((count, *shape), np.float32),
+            np.empty(count, int),
+        )
+    for rank, part in enumerate(ranks.in_turn([(traces, stacked)]) if ranks.size > 1 else ()):
+        result["traces"][rank :: ranks.size], result["stacked"][rank :: ranks.size] = part
     if days.ranks.is_root and time.monotonic() - started > WORTH_KEEPING_S:
-        work.checkpoints.save(stage, item, key(), result)
+        work.checkpoints.save(stage, "0", key(), result)
     return result
 
 
+def _shards_that_fit(days: Days, count: int) -> int:
+    """Return how many ranks must share a day for the sums of all families to fit among them."""
+    study, size = days.study, days.ranks.size
+    needed = 2 * 4 * count * 3 * len(study.network.stations) * study.stack_span[1]
+    divisors = [shards for shards in range(days.group.size, size + 1) if size % shards == 0]
+    return next((n for n in divisors if needed / n <= days.work.memory_bytes / 4), size)
+
+
 def _sweep(days: Days, stage: str, members: Arrays, count: int, judge: Sums | None) -> Sums:
+    """Return the sums of this shard's families, from one reading of the days."""
     study, group = days.study, days.group
     before, length = study.stack_span
-    sums = Sums.empty(count, 3 * len(study.network.stations), length)
+    sums = Sums.empty(len(group.share(range(count))), 3 * len(study.network.stations), length)
     numbers = {days.all[number]: number for number in np.unique(members["day"])}
     for day, record in days.records(stage, list(numbers)):
         rows = np.arange(*np.searchsorted(members["day"], [numbers[day], numbers[day] + 1]))
@@ -165,26 +168,27 @@ def _sweep(days: Days, stage: str, members: Arrays, count: int, judge: Sums | No
         data = record.data.reshape(-1, record.data.shape[-1])
         add_multiplets(
             data,
-            mine["family"].astype(np.int64),
+            mine["family"].astype(np.int64) // group.size,
             starts,
             sums,
             judge,
             study.settings.stack_outlier_fraction,
         )
     for part in sums:
-        days.ranks.add_up(part)
+        days.ranks.peers_of(group.size).add_up(part)
     return sums
 
 
 def _locate(days: Days, traces: Floats, errors: bool) -> Arrays:
-    ranks, count = days.ranks, len(traces)
+    """Return where all stacks lie, from this rank's share of them."""
+    ranks, count = days.ranks, sum(days.ranks.allgather(len(traces)))
     if not days.study.has_grid:
         return {
             "node": np.full(count, -1),
             "origin_s": np.zeros(count),
             "errors_km": np.full((count, 3), np.nan),
         }
-    mine = days.study.locator.locate(traces[ranks.rank :: ranks.size], errors=errors)
+    mine = days.study.locator.locate(traces, errors=errors)
     rows = np.arange(count)[ranks.rank :: ranks.size]
     located = join_rows(ranks.allgather({**mine, "row": rows}))
     return take_rows(located, np.argsort(located.pop("row")))

@@ -17,6 +17,7 @@ from mpiapp.base.times import from_ns, iso, to_ns
 from mpiapp.io.network import Day, Record
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.sources import Sources
+from mpiapp.store.outcome import join_tables
 
 COLUMNS = ["station", "start", "end", "fault", "delay_s", "events", "significance"]
 CLOCK, REVERSED = "clock", "reversed"
@@ -39,9 +40,12 @@ class Fault(NamedTuple):
 def find_faults(
     days: Days, names: list[str], sources: Sources, events: pd.DataFrame
 ) -> pd.DataFrame:
-    """Return a row for each stretch, from the root's families and their catalog. Collective."""
-    study = days.study
-    chosen = days.ranks.on_root(lambda: _choose(days, names, sources, events))
+    """Return a row for each stretch, from the root's families and their catalog. Collective.
+
+    Each rank has the `events` of a stretch of time.
+    """
+    study, parts = days.study, days.ranks.gather(_clearest(days, events))
+    chosen = days.ranks.on_root(lambda: _choose(days, names, sources, join_tables(parts)))
     width = study.samples(2 * study.settings.template_s)
     hertz = scipy.fft.rfftfreq(width, 1 / study.clock.rate_hz)
     low_hz, high_hz = study.settings.band_hz
@@ -162,17 +166,20 @@ def _exact_ends(
     return (int(np.argmin(gains[: end + 1])), end) if end else (first, stop)
 
 
+def _clearest(days: Days, events: pd.DataFrame) -> pd.DataFrame:
+    day = days.owner(to_ns(events["time"]))
+    places = events["significance"].astype(float).groupby(day).rank(method="first", ascending=False)
+    return events[(places <= max(_FEWEST_A_DAY, _MOST_EVENTS // len(days.all))) & (day >= 0)]
+
+
 def _choose(days: Days, names: list[str], sources: Sources, events: pd.DataFrame) -> Arrays:
     """Return a row for each of the nearest stations of each day's clearest events, by time."""
-    times_ns, significance = to_ns(events["time"]), events["significance"].to_numpy(float)
-    day = days.owner(times_ns)
-    ranks = pd.Series(significance).groupby(day).rank(method="first", ascending=False).to_numpy()
-    rows = np.flatnonzero((ranks <= max(_FEWEST_A_DAY, _MOST_EVENTS // len(days.all))) & (day >= 0))
-    family = pd.Index(names).get_indexer(events["family"].iloc[rows])
+    events = _clearest(days, events)
+    times_ns, family = to_ns(events["time"]), pd.Index(names).get_indexer(events["family"])
     sites = np.argsort(sources.s_s, axis=1, kind="stable")[family, :_STATIONS]
     travel_s = np.take_along_axis(sources.s_s[family], sites, 1) - sources.origin_s[family, None]
-    columns = {"day": day[rows], "family": family, "time_ns": times_ns[rows]}
-    columns["weight"] = np.minimum(significance[rows], 12).astype(np.float32)
+    columns = {"day": days.owner(times_ns), "family": family, "time_ns": times_ns}
+    columns["weight"] = np.minimum(events["significance"].to_numpy(float), 12).astype(np.float32)
     chosen = {name: np.repeat(column, sites.shape[1]) for name, column in columns.items()}
     s_ns = chosen["time_ns"] + np.round(1e9 * travel_s.ravel()).astype(np.int64)
     return chosen | {"site": sites.ravel(), "s_ns": s_ns}

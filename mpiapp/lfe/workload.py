@@ -42,9 +42,7 @@ def describe_workload(study: Study, work: Work) -> list[str]:
     cores = work.ranks.size * thread_count()
     stacks_bytes = templates * 3 * stations * study.stack_span[1] * 4
     spectra_bytes = templates * slots * 8 * fft_length(study.samples(settings.later_template_s))
-    working_bytes = max(
-        min(3 * stacks_bytes, work.memory_bytes // 4), min(spectra_bytes, work.memory_bytes // 8)
-    )
+    working_bytes = max(3 * stacks_bytes, min(spectra_bytes, work.memory_bytes // 8))
     memory = (
         _LIBRARIES_BYTES + study.grid_bytes + 2 * study.day_bytes + stacks_bytes + working_bytes
     )

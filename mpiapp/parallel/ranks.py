@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
@@ -14,7 +14,7 @@ from mpiapp.parallel import launcher, signals
 
 T = TypeVar("T")
 
-_STOP_TAG = 75
+_STOP_TAG, _TURN_TAG = 75, 76
 _MESSAGE_ITEMS = 1 << 24
 
 
@@ -32,6 +32,7 @@ class Ranks:
         self.is_root = self.rank == 0
         self._stop_notes: list[Any] = []
         self._groups: dict[int, Ranks] = {}
+        self._peers: dict[int, Ranks] = {}
 
     def share(self, items: Sequence[T]) -> Sequence[T]:
         """Return this rank's items, dealt out like cards."""
@@ -71,6 +72,24 @@ class Ranks:
         """Return this rank's item of the root's values."""
         self.wait()
         return values[0] if values and self.size == 1 else self._objects.scatter(values)
+
+    def exchange(self, values: list[T]) -> list[T]:
+        """Send each rank its item of `values`, and return the item that each has for this one."""
+        self.wait()
+        return values if self.size == 1 else self._objects.alltoall(values)
+
+    def in_turn(self, items: Iterable[T]) -> Iterator[T]:
+        """Yield, on the root, each rank's items in turn, so that it need hold only one at a time.
+
+        The other ranks make all theirs at once, and yield nothing. Every rank runs it to its end.
+        """
+        if self.is_root:
+            yield from items
+        mine = [] if self.is_root else list(items)
+        for rank, count in enumerate(self.gather(len(mine))):
+            yield from (self._objects.recv(source=rank, tag=_TURN_TAG) for _ in range(count))
+        while mine:
+            self._objects.ssend(mine.pop(0), 0, _TURN_TAG)
 
     def gather_rows(self, columns: Arrays) -> Arrays:
         """Join the ranks' equally named arrays end to end on the root; elsewhere return {}."""
@@ -128,6 +147,15 @@ class Ranks:
             self.wait()
             self._groups[shards] = Ranks(self.comm.Split(self.rank // shards, self.rank))
         return self._groups[shards]
+
+    def peers_of(self, shards: int) -> "Ranks":
+        """Return the ranks that have this one's place in each `group_of(shards)`."""
+        if shards == 1:
+            return self
+        if shards not in self._peers:
+            self.wait()
+            self._peers[shards] = Ranks(self.comm.Split(self.rank % shards, self.rank))
+        return self._peers[shards]
 
     def on_this_node(self) -> "Ranks":
         """Return the ranks that share memory with this one."""

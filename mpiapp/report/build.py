@@ -3,6 +3,7 @@
 import base64
 import io
 import logging
+from collections import Counter
 from collections.abc import Iterable
 from functools import cache
 from importlib import import_module, resources
@@ -11,6 +12,7 @@ from typing import Any
 
 import jinja2
 import matplotlib
+import pandas as pd
 import PIL.Image
 import tomli_w
 
@@ -19,10 +21,10 @@ from mpiapp.config import WORKFLOWS
 from mpiapp.export.located import kept, kinds_of
 from mpiapp.parallel.ranks import Ranks
 from mpiapp.report.joint import Joint, compare_with_gnss
-from mpiapp.report.payload import payload
+from mpiapp.report.payload import MOST_LFES, payload
 from mpiapp.report.quality import Quality, describe_quality
 from mpiapp.store.atomic import atomic_path, write_text
-from mpiapp.store.results import Run, open_run, stored_workflows
+from mpiapp.store.results import Run, open_thinned, stored_workflows
 from mpiapp.workflow.description import describe
 from mpiapp.workflow.plotting import STYLE, Plate
 
@@ -49,7 +51,8 @@ Image = dict[str, Any]
 def build_report(ranks: Ranks, folder: Path) -> None:
     """Write figures/ and report.html. The ranks share the workflows out. Collective."""
     sections = ranks.on_root(lambda: stored_workflows(folder))
-    opened = cache(lambda: open_run(folder))  # A rank with nothing to draw opens nothing.
+    # A rank with nothing to draw opens nothing.
+    opened = cache(lambda: open_thinned(folder, {"lfe_detections": MOST_LFES}))
     with matplotlib.rc_context(STYLE):
         drawn = {
             name: _save(import_module(f"mpiapp.{name}.figures").draw(opened()), folder / "figures")
@@ -114,7 +117,7 @@ def _render(run: Run, images: dict[str, list[Image]], joint: Joint, quality: Qua
             "dry_step": _dry_step(outcome.funnel) if describe(name).selects else "",
             "images": images[name],
             "choices": outcome.tables.get(f"{name}_choices"),
-            "catalogs": {key: len(table) for key, table in outcome.catalogs.items()},
+            "catalogs": {key: run.rows_in(key) for key in outcome.catalogs},
         }
         for name, outcome in run.outcomes.items()
         if name != "data"
@@ -150,6 +153,13 @@ def _render(run: Run, images: dict[str, list[Image]], joint: Joint, quality: Qua
     )
 
 
+def _sizes_by_kind(run: Run, name: str, table: pd.DataFrame) -> Counter[str]:
+    sizes: Counter[str] = Counter()
+    for piece in run.pieces(name, ["family"]) if name in run.thinned else [table]:
+        sizes.update(kinds_of(run, piece).value_counts().to_dict())
+    return sizes
+
+
 def _found(run: Run) -> list[tuple[int, str]]:
     """Return counts with their names. Of two tables of the same things, the first counts."""
     counts: dict[tuple[str, str], int] = {}
@@ -158,9 +168,10 @@ def _found(run: Run) -> list[tuple[int, str]]:
             if (table := kept(run, name)) is None:
                 continue
             others = _OTHER_KINDS.get(name, {})
-            sizes = kinds_of(run, table).value_counts() if others else {}
+            sizes = _sizes_by_kind(run, name, table) if others else {}
             apart = {others[kind]: int(sizes[kind]) for kind in others if kind in sizes}
-            counts.setdefault(words, len(table) - sum(apart.values()))
+            rows = run.rows_in(name) if name in run.thinned else len(table)
+            counts.setdefault(words, rows - sum(apart.values()))
             counts |= apart
     return [(count, words[count != 1]) for words, count in counts.items()]
 

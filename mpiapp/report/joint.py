@@ -1,5 +1,6 @@
 """The report's section on slow slip and seismic bursts together."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -105,11 +106,15 @@ def _daily_counts(run: Run, kind: str) -> tuple[int, Floats] | None:
     """Return the first day's number and the events of each day; NaN for a day without data."""
     events = kept(run, "lfe_detections" if kind == "lfe" else "tremors")
     if events is not None and "availability" in run.tables:
-        events = events[kinds_of(run, events) != "earthquake"] if kind == "lfe" else events
+        pieces: Iterable[pd.DataFrame] = [events]
+        if kind == "lfe":
+            pieces = run.pieces("lfe_detections", ["time", "family"])
+            pieces = (piece[kinds_of(run, piece) != "earthquake"] for piece in pieces)
         coverage = run.tables["availability"].groupby("time")["coverage"].max()
         numbers = to_ns(coverage.index) // DAY_NS
-        counts = (
-            pd.Series(to_ns(events["time"]) // DAY_NS).value_counts().reindex(numbers, fill_value=0)
+        counts = sum(
+            pd.Series(to_ns(piece["time"]) // DAY_NS).value_counts().reindex(numbers, fill_value=0)
+            for piece in pieces
         )
         return int(numbers[0]), np.where(coverage > 0, counts, np.nan)
     if (

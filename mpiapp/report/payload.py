@@ -15,7 +15,7 @@ from mpiapp.export.located import kept
 from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, MOST_POINTS, thinning_step
 
-_MOST_TIMES = 2_500_000
+MOST_LFES = 2_500_000
 _STACK_BYTES = 4_500_000
 _HISTOGRAM_BINS = 50
 _FAMILIES = ("lfe_families", "activity_families")
@@ -122,7 +122,7 @@ def _families(run: Run) -> tuple[dict[str, Any] | None, bytes]:
     row = pd.Index(table["family"]).get_indexer(events["family"])
     times_ns = to_ns(events["time"])
     order = np.lexsort((times_ns, row))
-    step = max(1, -(-order.size // _MOST_TIMES))
+    step = max(1, -(-order.size // MOST_LFES))
     order = order[::step]
     start_ns, span_ns = (int(times_ns.min()), int(np.ptp(times_ns))) if order.size else (0, 0)
     # Whole seconds keep a large catalog small; a short one can afford hundredths.
@@ -131,12 +131,12 @@ def _families(run: Run) -> tuple[dict[str, Any] | None, bytes]:
     )
     ticks = np.round((times_ns[order] - start_ns) * 1e-9 / unit_s).astype(np.int64)
     steps = np.where(np.diff(row[order], prepend=-1) == 0, np.diff(ticks, prepend=0), ticks)
-    bins = np.clip(
-        events["correlation"].to_numpy() * _HISTOGRAM_BINS, 0, _HISTOGRAM_BINS - 1
-    ).astype(int)
-    histograms = np.bincount(
-        row * _HISTOGRAM_BINS + bins, minlength=len(table) * _HISTOGRAM_BINS
-    ).reshape(-1, _HISTOGRAM_BINS)
+    histograms = np.zeros((len(table), _HISTOGRAM_BINS), int)
+    for piece in run.pieces("lfe_detections", ["family", "correlation"]):
+        bins = np.clip(piece["correlation"].to_numpy() * _HISTOGRAM_BINS, 0, _HISTOGRAM_BINS - 1)
+        rows = pd.Index(table["family"]).get_indexer(piece["family"])
+        np.add.at(histograms, (rows, bins.astype(int)), 1)
+    thinning = run.thinned.get("lfe_detections")
     numeric = [name for name in table if table[name].dtype.kind in "if"]
     families = {
         "columns": {
@@ -148,7 +148,7 @@ def _families(run: Run) -> tuple[dict[str, Any] | None, bytes]:
             **{name: _listed(table[name], 4) for name in numeric},
         },
         "counts": np.bincount(row[order], minlength=len(table)).tolist(),
-        "step": step,
+        "step": step * (thinning.step if thinning else 1),
         "start_s": start_ns * 1e-9,
         "unit_s": unit_s,
         "histograms": [counts.tolist() if counts.any() else None for counts in histograms],

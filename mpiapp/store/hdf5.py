@@ -2,10 +2,12 @@
 
 import errno
 import logging
+import math
 import os
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -18,9 +20,17 @@ from mpiapp.store.results import FORMAT_VERSION, Datasets
 
 log = logging.getLogger(__name__)
 
-# The root deals out this much at a time, which bounds its memory and MPI's 32-bit counts.
+# So much is sent or written at a time, which bounds the root's memory and MPI's 32-bit counts.
 _BLOCK_BYTES = 1 << 27
 _HEADER_BYTES = 2048
+
+
+class _Rows(NamedTuple):
+    """A rank's part of a dataset, where it begins, and the most rows that any rank has."""
+
+    values: Floats
+    first: int = 0
+    most: int = 0
 
 
 def mpi_io_obstacle() -> str:
@@ -34,24 +44,43 @@ def mpi_io_obstacle() -> str:
     return ""
 
 
-def write_results(ranks: Ranks, path: Path, datasets: Datasets) -> bool:
-    """Write the root's datasets, and return whether it went through MPI-IO. Collective."""
+def write_results(ranks: Ranks, path: Path, datasets: Datasets, spread: Sequence[str] = ()) -> bool:
+    """Write the root's datasets, and return whether it went through MPI-IO. Collective.
+
+    Those named in `spread` are the rows of all ranks' datasets of that name, end to end.
+    """
+    datasets, rows = _place_rows(ranks, datasets, spread)
     obstacle = next(filter(None, ranks.allgather(mpi_io_obstacle())), "")
     together = ranks.size > 1 and not obstacle
     with ExitStack() as stack:
         partial = ranks.on_root(lambda: stack.enter_context(atomic_path(path)))
         if together:
-            together = _write_together(ranks, partial, datasets)
+            together = _write_together(ranks, partial, datasets, rows)
             if not together and ranks.is_root:
                 log.warning("%s: MPI-IO failed, so rank 0 writes it alone", path)
-        if not together and ranks.is_root:
-            _write_alone(partial, datasets)
+        if not together:
+            _write_alone(ranks, partial, datasets, rows)
     if together:
         log.info("%s: written by %d ranks through MPI-IO", path.name, ranks.size)
     elif ranks.size > 1 and obstacle:
         log.debug("%s: written by rank 0, as %s", path.name, obstacle)
     ranks.wait()
     return together
+
+
+def _place_rows(
+    ranks: Ranks, datasets: Datasets, spread: Sequence[str]
+) -> tuple[Datasets, dict[str, _Rows]]:
+    """Return the datasets with blanks of full size for the spread ones, and this rank's rows."""
+    everyone = ranks.allgather({n: (len(datasets[n][0]), datasets[n][0].dtype) for n in spread})
+    datasets, mine = dict(datasets), {}
+    for name in spread:
+        (values, unit), counts = datasets[name], [theirs[name][0] for theirs in everyone]
+        kinds = {theirs[name][1] for theirs in everyone if theirs[name][0]}
+        kind = np.result_type(*kinds or [everyone[0][name][1]])
+        mine[name] = _Rows(values.astype(kind, copy=False), sum(counts[: ranks.rank]), max(counts))
+        datasets[name] = np.broadcast_to(np.zeros((), kind), (sum(counts), *values.shape[1:])), unit
+    return datasets, mine
 
 
 def _lay_down(path: Path, datasets: Datasets) -> None:
@@ -80,19 +109,30 @@ def _reserve(path: Path, size: int) -> None:
                 raise
 
 
-def _write_alone(path: Path, datasets: Datasets) -> None:
-    _lay_down(path, datasets)
-    with h5py.File(path, "r+", locking=False) as file:
-        for name, (values, _) in datasets.items():
-            file[name][...] = values
+def _write_alone(ranks: Ranks, path: Path, datasets: Datasets, spread: dict[str, _Rows]) -> None:
+    """Have the root write. It takes the others' rows a block at a time."""
+    with ExitStack() as stack:
+        if ranks.is_root:
+            _lay_down(path, datasets)
+            file = stack.enter_context(h5py.File(path, "r+", locking=False))
+            for name in datasets.keys() - spread.keys():
+                file[name][...] = datasets[name][0]
+        mine = (
+            (name, rows.first + block.start, rows.values[block])
+            for name, rows in spread.items()
+            for block in _blocks(rows.values, len(rows.values))
+        )
+        for name, first, values in ranks.in_turn(mine):
+            file[name][first : first + len(values)] = values
 
 
-def _write_together(ranks: Ranks, path: Path, datasets: Datasets) -> bool:
-    """Have each rank write its slice of every dataset; return whether the file holds them all."""
+def _write_together(ranks: Ranks, path: Path, datasets: Datasets, spread: dict[str, _Rows]) -> bool:
+    """Have each rank write its rows, and a slice of the root's; return whether all are there."""
     ranks.on_root(lambda: _lay_down(path, datasets))
     if not all(ranks.allgather(os.access(path, os.W_OK))):
         return False
-    names = ranks.broadcast(list(datasets))
+    roots = {name: _Rows(values) for name, (values, _) in datasets.items() if name not in spread}
+    names = ranks.broadcast(list(roots))
     try:
         file = h5py.File(path, "r+", driver="mpio", comm=ranks.comm)
     except OSError:
@@ -100,20 +140,26 @@ def _write_together(ranks: Ranks, path: Path, datasets: Datasets) -> bool:
     # No `with`: closing is collective, so a rank that fails alone would hang in it.
     for name in names:
         dataset = file[name]
-        for first, stop in _blocks(dataset):
-            edges = [first + (stop - first) * rank // ranks.size for rank in range(ranks.size + 1)]
+        for block in _blocks(dataset, len(dataset)) if dataset.ndim else ():
+            count = block.stop - block.start
+            edges = [block.start + count * rank // ranks.size for rank in range(ranks.size + 1)]
             slices = np.split(datasets[name][0], edges)[1:-1] if ranks.is_root else None
             _write_rows(dataset, edges[ranks.rank], ranks.scatter(slices))
+    for name, rows in spread.items():
+        for block in _blocks(rows.values, rows.most):
+            _write_rows(file[name], rows.first + block.start, rows.values[block])
     file.close()
+    ranks.wait()
     # MPI-IO can lose data without an error, on file systems that it does not suit.
-    return ranks.on_root(lambda: _holds(path, datasets))
+    return all(ranks.allgather(_holds(path, (roots if ranks.is_root else {}) | spread)))
 
 
-def _blocks(dataset: Any) -> list[tuple[int, int]]:
-    if dataset.ndim == 0 or dataset.size == 0:
+def _blocks(values: Any, count: int) -> list[slice]:
+    """Cut `count` rows like those of an array or dataset."""
+    if not (row_bytes := math.prod(values.shape[1:]) * values.dtype.itemsize):
         return []
-    rows = max(1, _BLOCK_BYTES * len(dataset) // dataset.nbytes)
-    return [(first, min(first + rows, len(dataset))) for first in range(0, len(dataset), rows)]
+    rows = max(1, _BLOCK_BYTES // row_bytes)
+    return [slice(first, min(first + rows, count)) for first in range(0, count, rows)]
 
 
 def _write_rows(dataset: Any, first: int, rows: Floats) -> None:
@@ -129,12 +175,15 @@ def _write_rows(dataset: Any, first: int, rows: Floats) -> None:
     dataset.id.write(in_memory, in_file, np.ascontiguousarray(rows), dxpl=transfer)
 
 
-def _holds(path: Path, datasets: Datasets) -> bool:
+def _holds(path: Path, expected: dict[str, _Rows]) -> bool:
     try:
         with h5py.File(path, "r", locking=False) as file:
             return all(
-                file[name][...].tobytes() == values.tobytes()
-                for name, (values, _) in datasets.items()
+                file[name][first + block.start : first + block.stop].tobytes()
+                == values[block].tobytes()
+                for name, (values, first, _) in expected.items()
+                if values.ndim
+                for block in _blocks(values, len(values))
             )
     except (OSError, KeyError):
         return False

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays
+from mpiapp.parallel.ranks import Ranks
 
 _UNIT_BY_NAME = {
     "latitude": "degrees_north",
@@ -38,6 +39,11 @@ _UNIT_BY_ENDING = {
 TIME_UNIT = _UNIT_BY_ENDING["_ns"]
 
 
+def join_tables(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Return tables end to end. Those with no rows have no say in the types."""
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+
+
 @dataclass
 class Outcome:
     """The results of one workflow. Names are unique across workflows: start them with its name."""
@@ -53,6 +59,15 @@ class Outcome:
     """Each step of the selection and how many candidates are left after it."""
     notes: list[str] = field(default_factory=list)
     """What was skipped or is doubtful. Each is logged as a warning and opens the report."""
+    spread: list[str] = field(default_factory=list)
+    """The catalogs of which each rank's outcome has only its own rows, in rank order."""
+
+    def gather(self, ranks: Ranks) -> None:
+        """Move the rows of the spread catalogs to the root. Collective."""
+        for name in self.spread:
+            table = self.catalogs[name]
+            self.catalogs[name] = join_tables(ranks.gather(table) or [table[:0].copy()])
+        self.spread = []
 
     def unit_of(self, name: str) -> str:
         """Return the unit of a column or array; "1" where it has none."""

@@ -2,12 +2,13 @@
 
 import json
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -23,9 +24,18 @@ if TYPE_CHECKING:
     from obspy import Stream
 
 FORMAT_VERSION = 1
+_ROWS_AT_ONCE = 1 << 20
 
 Datasets = dict[str, tuple[Floats, str]]
 """Path in the file -> (values, unit)."""
+
+
+class Thinning(NamedTuple):
+    """Of the `rows` in a group of the file, every `step`th was read."""
+
+    group: str
+    rows: int
+    step: int
 
 
 @dataclass
@@ -37,6 +47,24 @@ class Run:
     """By workflow; "data" holds the stations and their availability."""
     config: dict[str, Any]
     versions: dict[str, str]
+    thinned: dict[str, "Thinning"] = field(default_factory=dict)
+    """The catalogs of which only some rows were read. `open_run` reads all."""
+
+    def rows_in(self, catalog: str) -> int:
+        """Return the length of a catalog, thinned or not."""
+        return (
+            self.thinned[catalog].rows if catalog in self.thinned else len(self.catalogs[catalog])
+        )
+
+    def pieces(self, catalog: str, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
+        """Yield some columns of all rows of a catalog, thinned or not, in one or more pieces."""
+        if catalog not in self.thinned:
+            yield self.catalogs[catalog][list(columns)]
+            return
+        with _opened(self.folder) as file:
+            group, rows, _ = self.thinned[catalog]
+            for first in range(0, rows, _ROWS_AT_ONCE):
+                yield _read_table(file[group], columns, slice(first, first + _ROWS_AT_ONCE))
 
     @property
     def catalogs(self) -> dict[str, pd.DataFrame]:
@@ -63,12 +91,25 @@ class Run:
 
 def open_run(folder: str | Path) -> Run:
     """Open the results of a finished run."""
-    with _opened(Path(folder)) as file:
+    return open_thinned(Path(folder), {})
+
+
+def open_thinned(folder: Path, most_rows: Mapping[str, int]) -> Run:
+    """Open a run with some catalogs thinned evenly to a number of rows."""
+    with _opened(folder) as file:
+        workflows, thinned = _texts(file["workflows"]), {}
+        for workflow, (name, most) in product(workflows, most_rows.items()):
+            if (table := file.get(f"{workflow}/catalogs/{name}")) is not None:
+                rows = len(table[_texts(table["_columns"])[0]])
+                thinned |= (
+                    {name: Thinning(table.name, rows, -(-rows // most))} if rows > most else {}
+                )
         return Run(
-            Path(folder),
-            {name: _read_outcome(file[name]) for name in _texts(file["workflows"])},
+            folder,
+            {name: _read_outcome(file[name], thinned) for name in workflows},
             tomllib.loads(_texts(file["config"])[0]),
             json.loads(_texts(file["versions"])[0]),
+            thinned,
         )
 
 
@@ -119,6 +160,16 @@ def lay_out(outcomes: dict[str, Outcome], config_toml: str, versions: dict[str, 
     return datasets
 
 
+def spread_datasets(outcomes: dict[str, Outcome]) -> list[str]:
+    """Return the datasets of `lay_out` that hold only this rank's rows."""
+    return [
+        f"{workflow}/catalogs/{name}/{column}"
+        for workflow, outcome in outcomes.items()
+        for name in outcome.spread
+        for column in outcome.catalogs[name]
+    ]
+
+
 def _encode(values: Any, unit: str = "text") -> tuple[Floats, str]:
     kind = "O" if isinstance(values, list) else values.dtype.kind
     if kind == "M":
@@ -137,27 +188,36 @@ def _texts(dataset: Any) -> list[str]:
     return [text.decode() for text in dataset[()]]
 
 
-def _decode(dataset: Any) -> Floats:
-    values = dataset[...]
+def _decode(values: Floats) -> Floats:
     if values.dtype.kind != "S":
         return values
-    texts, codes = np.unique(values, return_inverse=True)
+    if values.itemsize <= 8:
+        # Short names are hashed as numbers, twenty times faster than they sort.
+        codes, numbers = pd.factorize(values.astype("S8").ravel().view(np.uint64))
+        texts = numbers.view("S8")
+    else:
+        texts, codes = np.unique(values, return_inverse=True)
     return np.array([text.decode() for text in texts], object)[codes].reshape(values.shape)
 
 
-def _read_outcome(group: Any) -> Outcome:
+def _read_table(group: Any, names: Sequence[str], rows: slice) -> pd.DataFrame:
+    columns: dict[str, Any] = {}
+    for name in names:
+        values = _decode(group[name][rows])
+        is_time = group[name].attrs["units"] == TIME_UNIT and not name.endswith("_ns")
+        columns[name] = from_ns(values) if is_time else values
+    return pd.DataFrame(columns, copy=False)
+
+
+def _read_outcome(group: Any, thinned: dict[str, Thinning]) -> Outcome:
     outcome = Outcome(notes=_texts(group["notes"]))
     steps, left = _texts(group["funnel/step"]), group["funnel/left"][()].tolist()
     outcome.funnel = list(zip(steps, left, strict=True))
     for kind, tables in (("catalogs", outcome.catalogs), ("tables", outcome.tables)):
         for name, table in group.get(kind, {}).items():
-            columns: dict[str, Any] = {}
-            for column in _texts(table["_columns"]):
-                values, unit = _decode(table[column]), table[column].attrs["units"]
-                is_time = unit == TIME_UNIT and not column.endswith("_ns")
-                columns[column] = from_ns(values) if is_time else values
-                outcome.units[column] = unit
-            tables[name] = pd.DataFrame(columns)
+            columns, step = _texts(table["_columns"]), thinned[name].step if name in thinned else 1
+            outcome.units |= {column: table[column].attrs["units"] for column in columns}
+            tables[name] = _read_table(table, columns, slice(None, None, step))
     for name, dataset in group.get("arrays", {}).items():
-        outcome.arrays[name], outcome.units[name] = _decode(dataset), dataset.attrs["units"]
+        outcome.arrays[name], outcome.units[name] = _decode(dataset[...]), dataset.attrs["units"]
     return outcome
