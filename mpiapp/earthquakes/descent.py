@@ -6,7 +6,7 @@ import numpy as np
 
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.earthquakes.rays import WORK_ROWS, Rays, slopes_at, times_at
-from mpiapp.kernels.compile import inlined, kernel, step
+from mpiapp.kernels.compile import boolean, inlined, kernel, step
 
 FEWEST_PICKS = 4
 
@@ -79,7 +79,7 @@ def _cost(
             cost, product = cost + 4 * np.log(product), 1 + square / 4
     for axis in range(3):
         cost += (point[axis] - fit.prior[_CENTRE, axis]) ** 2 * fit.prior[_STIFFNESS, axis]
-    return cost + 4 * np.log(product)  # type: ignore[no-any-return]
+    return cost + 4 * np.log(product)
 
 
 @step
@@ -187,8 +187,7 @@ def solve(
     travel_s, sigmas = work[0], work[1]
     slopes_at(rays, fit.sites_km, fit.arrivals, points[0], work, slopes)
     _weigh(fit, travel_s, model_s, model_fraction)
-    # A literal True and False would each be compiled for.
-    robust, count = np.bool_(True), points.shape[0]
+    robust, count = boolean(True), points.shape[0]
     room = work, np.empty((count, picks)), slopes, np.empty((3, 4)), np.empty((4, count + 3))
     best = _descend(rays, fit, points, robust, room)
     slopes_at(rays, fit.sites_km, fit.arrivals, points[best], work, slopes)
@@ -233,7 +232,7 @@ def uncertainty(
         for axis in range(3):
             mean[axis] += weights[i] * slopes[i, axis]
     system, covariance, variance = np.empty((3, 4)), np.empty((3, 3)), 1 / total
-    _normal_equations(fit, point, np.bool_(False), residuals, slopes, system)
+    _normal_equations(fit, point, boolean(False), residuals, slopes, system)
     for axis in range(3):
         system[0, 3], system[1, 3], system[2, 3] = axis == 0, axis == 1, axis == 2
         covariance[axis, 0], covariance[axis, 1], covariance[axis, 2] = _step_of(system, 0.0)

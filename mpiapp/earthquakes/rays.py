@@ -27,7 +27,7 @@ class Rays(NamedTuple):
 def _surface_km(point: Floats, east: float, north: float) -> float:
     """Return the distance to a station along the surface, less the stretch of the projection."""
     stretch = (point[0] * north - point[1] * east) ** 2 * (1 / (3 * EARTH_RADIUS_KM**2))
-    return np.sqrt(max((point[0] - east) ** 2 + (point[1] - north) ** 2 - stretch, 0.0))  # type: ignore[no-any-return]
+    return np.sqrt(max((point[0] - east) ** 2 + (point[1] - north) ** 2 - stretch, 0.0))
 
 
 @step

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.kernels.beam_chunks import Best, beam, pack, take
-from mpiapp.kernels.compile import inlined, kernel, step
+from mpiapp.kernels.compile import inlined, int64, kernel, step
 from mpiapp.kernels.moveout_tree import MoveoutTree
 from mpiapp.kernels.simd import LANES, first_lane
 from mpiapp.kernels.simd_bytes import (
@@ -62,11 +62,11 @@ def sum_leaves(
         at = trace * tree.widths.size * tree.row_length
         for feature in tables[at : at + size + tree.latest]:
             base = min(base, feature)
-    span, branch, batch, due = np.int64(0), spans[0, 0], 0, 0
+    span, branch, batch, due = int64(0), spans[0, 0], 0, 0
     while span < spans.shape[0]:
         count, span, branch = _next_leaves(tree, spans, span, branch, pitch, leaves, lags)
         for piece in range(pieces):
-            own, spare, start = rounded[piece], spares[piece], np.int64(piece * PIECE)
+            own, spare, start = rounded[piece], spares[piece], int64(piece * PIECE)
             if batch == due:
                 _round_up(
                     tree, tables, origin, start, size, tile, bits, base, best.value, own, spare

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from mpiapp.kernels import cache
 
@@ -11,6 +12,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _REORDERED = {"reassoc", "contract", "nsz"}
 _FOR_KERNELS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+# Pass a constant through these, or Numba compiles the callee once more for that very value.
+int64 = cast(Callable[[Any], int], np.int64)
+boolean = cast(Callable[[Any], bool], np.bool_)
 
 
 def kernel(function: F) -> F:
@@ -42,11 +47,6 @@ def inlined(function: F) -> F:
     """Compile a step of a kernel into its callers. Python cannot call it, and it makes no array."""
     # Without Numba's runtime, array arguments cost no atomic reference count in an inner loop.
     return cast(F, numba.njit(forceinline=True, _nrt=False, **_FOR_KERNELS)(function))
-
-
-def step(function: F) -> F:
-    """Compile a step that is too long to copy into each caller; otherwise like `inlined`."""
-    return cast(F, numba.njit(_nrt=False, **_FOR_KERNELS)(function))
 
 
 def _compile(function: F, **options: Any) -> F:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.kernels import fft, screen_block, screen_exact
-from mpiapp.kernels.compile import inlined, kernel, step
+from mpiapp.kernels.compile import inlined, int64, kernel, step
 from mpiapp.kernels.fft import POINT, Complex, RealPlan
 from mpiapp.kernels.screen import CELL, SIGMAS, STRIP
 from mpiapp.kernels.screen_block import PAIRING_MISFIT, QUAD, UNBROKEN, Block
@@ -75,7 +75,7 @@ def transform_group(
             for j in range(width):
                 lanes[np.uint64(at + j * LANES)] = windows.samples[first + member, slot, j]
         stop = len(spectra)
-        screen_block.transform(scratch, plan, 1.0, np.int64(0), stop, slot, spectra, power[slot])
+        screen_block.transform(scratch, plan, 1.0, int64(0), stop, slot, spectra, power[slot])
 
 
 @inlined
@@ -278,7 +278,7 @@ def scan_groups(
     A template whose checks pass `allowed` gets infinitely many. `probes` start at samples of the
     block, and `probed` [template, probe] gets the screen's squared scores there, summed.
     """
-    screen, cells, count = scratch.screen, scratch.cells, np.int64(0)
+    screen, cells, count = scratch.screen, scratch.cells, int64(0)
     for group in range(*groups):
         if 2 * count > len(scratch.found):
             return count, group

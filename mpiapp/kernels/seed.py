@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from mpiapp.base.arrays import Bools, Floats, Ints
-from mpiapp.kernels.compile import inlined, kernel
+from mpiapp.kernels.compile import inlined, int64, kernel
 
 OFFSET, LENGTH, DATA, COUNT, ENCODING, BIG_ENDIAN, START_NS, FACTOR, MULTIPLIER, RATE_BITS = range(
     10
@@ -27,8 +27,8 @@ _INT32 = ir.IntType(32)
 
 @inlined
 def _u16(raw: Ints, at: int, big: bool) -> int:
-    first, second = np.int64(raw[at]), np.int64(raw[at + 1])
-    return first << 8 | second if big else second << 8 | first  # type: ignore[return-value]
+    first, second = int64(raw[at]), int64(raw[at + 1])
+    return first << 8 | second if big else second << 8 | first
 
 
 @inlined
@@ -84,7 +84,7 @@ def _read_header(raw: Ints, at: int, row: Ints) -> None:
             row[ENCODING], row[BIG_ENDIAN] = raw[at + link + 4], raw[at + link + 5] != 0
             row[LENGTH] = 1 << raw[at + link + 6]
         elif kind == 1001:
-            row[START_NS] += 1000 * ((np.int64(raw[at + link + 5]) ^ 0x80) - 0x80)
+            row[START_NS] += 1000 * ((int64(raw[at + link + 5]) ^ 0x80) - 0x80)
         elif kind == 100:
             row[RATE_BITS] = _i32(raw, at + link + 4, big)
         last, link = link, _u16(raw, at + link + 2, big)
@@ -155,7 +155,7 @@ def _word(_: Any, raw: Any, at: Any, big: Any) -> Any:
     """Load an int32 from any byte, in either order."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        word = builder.load(_address(context, builder, raw, *values[:2], _INT32), align=1)
+        word = builder.load(_address(context, builder, raw, values[0], values[1], _INT32), align=1)
         orders = builder.bswap(word), word
         return builder.select(values[2], *(orders if sys.byteorder == "little" else orders[::-1]))
 
@@ -174,7 +174,9 @@ def _unpack(_: Any, word: Any, layout: Any, row: Any, steps: Any, at: Any) -> An
         fields = builder.ashr(
             builder.shl(builder.shuffle_vector(one, one, eight(None)), left), right
         )
-        builder.store(fields, _address(context, builder, steps, *values[3:], eight), align=4)
+        builder.store(
+            fields, _address(context, builder, steps, values[3], values[4], eight), align=4
+        )
 
     return types.void(types.int32, layout, types.int64, steps, types.int64), generate
 
@@ -204,7 +206,7 @@ def decode_steim(raw: Ints, rows: Ints, layout: Ints, out: Floats) -> Bools:
             samples[:] = 0
             continue
         samples[0] = _word(raw, begin + 4, big)
-        total = np.int64(samples[0])
+        total = int64(samples[0])
         for i in range(1, count):
             total += steps[np.uint64(i)]
             samples[np.uint64(i)] = total
