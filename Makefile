@@ -38,7 +38,7 @@ lint: .venv/dev-installed
 docs: .venv/installed
 	$(BIN)/python -c 'from mpiapp.cli.starter import reference_text as text; print(text(), end="")' > docs/config.md
 
-bench: .venv/installed
+bench: .venv/dev-installed
 	$(BIN)/python -m benchmarks
 
 test-cluster: .venv/dev-installed

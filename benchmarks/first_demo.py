@@ -1,38 +1,36 @@
-"""The demo on two ranks with no kernel compiled, as `make demo` runs it, against release 0.1.1."""
+"""The demo on two ranks with no kernel compiled, as `make demo` runs it, against release 0.1.1.
 
-import os
+An argument names an empty folder in which the compiled kernels are left.
+"""
+
 import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import hardware, measure_command, release_environment, verdict
+from benchmarks.harness import ONE_THREAD, hardware, measure_command, verdict
+from benchmarks.versions import VERSIONS, environment
 
 
-def first_demo_s(name, variables):
+def first_demo_s(version, kernels):
     """Print and return the wall time of a demo that starts with an empty cache."""
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", "2"]
+    variables = environment(version) | ONE_THREAD | {"NUMBA_CACHE_DIR": str(kernels)}
     with tempfile.TemporaryDirectory() as folder:
-        command = [
-            *launcher,
-            sys.executable,
-            "-P",
-            "-m",
-            "mpiapp",
-            "demo",
-            "--out",
-            f"{folder}/run",
-        ]
-        cost = measure_command(command, {**variables, "NUMBA_CACHE_DIR": f"{folder}/kernels"})
-        kernels = len(list(Path(folder, "kernels").rglob("*.nbc")))
-        assert kernels and Path(folder, "run", "report.html").exists()
-    print(f"  {name}: {cost.wall_s:.0f} s, {cost.cpu_s:.0f} on the processors; {kernels} kernels")
+        command = [*launcher, sys.executable, "-P", "-m", "mpiapp", "demo", "--out", folder]
+        cost = measure_command(command, variables)
+        assert Path(folder, "report.html").exists()
+    print(f"  {version}: {cost.wall_s:.0f} s, and {cost.cpu_s:.0f} s of CPU time")
     return cost.wall_s
 
 
 def main():
     print(f"The first demo: {hardware()}")
-    ours_s = first_demo_s("today", os.environ)
-    verdict("times 0.1.1", first_demo_s("0.1.1", release_environment()) / ours_s, at_least=2)
+    with tempfile.TemporaryDirectory() as temporary:
+        kernels = Path(sys.argv[1] if sys.argv[1:] else temporary).absolute()
+        if any(kernels.rglob("*.nbc")):
+            sys.exit(f"{kernels} already holds compiled kernels")
+        theirs_s, ours_s = (first_demo_s(version, kernels) for version in VERSIONS)
+    verdict("the first demo, times 0.1.1", theirs_s / ours_s, at_least=2)
 
 
 if __name__ == "__main__":

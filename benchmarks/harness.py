@@ -15,6 +15,7 @@ import numpy as np
 ROOT, SCRIPTS = Path(__file__).parents[1], Path(__file__).parent / "peers"
 PEERS = Path(os.environ.get("MPIAPP_PEERS", ROOT / ".venv-peers"))
 RELEASE_COMMIT = "6fc2d69"
+ONE_THREAD = {f"{kind}_NUM_THREADS": "1" for kind in ("OMP", "OPENBLAS", "NUMBA")}
 # The pip commands that install each peer. They are never dependencies of mpiapp.
 RECIPES = {
     "beampower": [["--no-binary", "beampower", "beampower"]],
@@ -69,8 +70,7 @@ def _ask(command: list, variables, arrays: dict) -> dict:
     with tempfile.TemporaryDirectory() as folder:
         question, answer = Path(folder, "in.npz"), Path(folder, "out.npz")
         np.savez(question, **arrays)
-        env = {**variables, **{f"{kind}_NUM_THREADS": "1" for kind in ("OMP", "OPENBLAS", "NUMBA")}}
-        subprocess.run([*command, question, answer], check=True, env=env)
+        subprocess.run([*command, question, answer], check=True, env=variables | ONE_THREAD)
         return dict(np.load(answer))
 
 
@@ -85,7 +85,6 @@ def run_mpiapp(config: Path) -> Path:
 class Cost(NamedTuple):
     wall_s: float
     cpu_s: float
-    peak_gib: float
 
 
 def measure_command(command: list, variables) -> Cost:
@@ -99,17 +98,22 @@ def measure_command(command: list, variables) -> Cost:
             output.seek(0)
             raise RuntimeError(f"{command} failed:\n{output.read()}")
     cpu_s = usage.ru_utime + usage.ru_stime
-    return Cost(time.perf_counter() - started, cpu_s, usage.ru_maxrss / 2**20)
+    return Cost(time.perf_counter() - started, cpu_s)
 
 
-def best_time_s(work, repeats: int = 3) -> float:
-    """Return the shortest wall time of `work()`."""
+def best_time_s(work, repeats: int = 3, clock=time.perf_counter) -> float:
+    """Return the shortest time of `work()`; by default, wall time."""
     times = []
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = clock()
         work()
-        times.append(time.perf_counter() - started)
+        times.append(clock() - started)
     return min(times)
+
+
+def cpu_time_s(work, repeats: int = 3) -> float:
+    """Return the least CPU time of `work()`, which other load on the machine changes little."""
+    return best_time_s(work, repeats, time.process_time)
 
 
 def verdict(

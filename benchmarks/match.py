@@ -3,7 +3,7 @@
 import numpy as np
 
 import mpiapp
-from benchmarks.harness import best_time_s, hardware, verdict
+from benchmarks.harness import cpu_time_s, hardware, verdict
 from benchmarks.matched_filter import CHANNELS, exact_gflops, make_case, peak_gflops, peer_ns
 from mpiapp.kernels import threads
 from mpiapp.synthetic import paper
@@ -26,8 +26,8 @@ def main():
     print(f"all {wanted.size} exact peaks are found, and {np.sum(~kept)} just under the threshold")
     theirs_ns, block = peer_ns(*case)
     terms, peak = TEMPLATES * case[0].size, peak_gflops()
-    ours_ns = 1e9 * best_time_s(lambda: mpiapp.match(*case), 5) / terms
-    exact_ns = 1e9 * best_time_s(lambda: mpiapp.match(*case, exact=True), 1) / terms
+    ours_ns = 1e9 * cpu_time_s(lambda: mpiapp.match(*case), 5) / terms
+    exact_ns = 1e9 * cpu_time_s(lambda: mpiapp.match(*case, exact=True), 1) / terms
     print(f"in ns a template, channel and sample; the core's peak is {peak:.0f} GFLOP/s")
     print(
         f"  EQcorrscan   {theirs_ns:7.3f}  {1e-9 * theirs_ns * terms:6.2f} s  blocks of {block:,}"

@@ -3,7 +3,7 @@
 import numpy as np
 
 import mpiapp
-from benchmarks.harness import ask_peer, best_time_s, hardware, verdict
+from benchmarks.harness import ask_peer, cpu_time_s, hardware, verdict
 from mpiapp.kernels import threads
 from mpiapp.kernels.bank import Bank, live_windows
 from mpiapp.kernels.compile import kernel
@@ -30,7 +30,7 @@ def multiply_add(repeats, factor):
 
 def peak_gflops():
     """Return the rate of one core's fused multiply-adds."""
-    return 24 * LANES * 5e7 / best_time_s(lambda: multiply_add(50_000_000, 0.5)) / 1e9
+    return 24 * LANES * 5e7 / cpu_time_s(lambda: multiply_add(50_000_000, 0.5)) / 1e9
 
 
 def exact_gflops(width, ns):
@@ -65,8 +65,8 @@ def compare(count, width, hours, peak):
     theirs_ns, block = peer_ns(*case)
     bank = Bank.of(templates, np.tile(np.arange(CHANNELS), (count, 1)), moveouts)
     live = live_windows(np.ones(data.shape, bool), width)
-    sums_ns = 1e9 * best_time_s(lambda: mpiapp.correlate(*case)) / (count * data.size)
-    peaks_ns = 1e9 * best_time_s(lambda: find_peaks(data, live, bank, 4.5)) / (count * data.size)
+    sums_ns = 1e9 * cpu_time_s(lambda: mpiapp.correlate(*case)) / (count * data.size)
+    peaks_ns = 1e9 * cpu_time_s(lambda: find_peaks(data, live, bank, 4.5)) / (count * data.size)
     gflops = exact_gflops(width, peaks_ns)
     print(
         f"{count:,} templates of {width // paper.RATE_HZ} s, {hours} h of data: EQcorrscan "

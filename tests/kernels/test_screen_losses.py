@@ -1,4 +1,4 @@
-"""What the screen loses of the exact scan's peaks, on real records and on a day of LFEs."""
+"""What the screen loses of the exact scan's peaks, on real records and on the Guerrero twin."""
 
 import numpy as np
 import obspy
@@ -10,6 +10,7 @@ from mpiapp.kernels import screen
 from mpiapp.kernels.bank import Bank, live_windows
 from mpiapp.kernels.matched_filter import Audit, audit_screen, find_peaks
 from mpiapp.synthetic import paper
+from tests.lfe.scenes import guerrero_twin
 
 SLOTS = 18
 # Files, then for each scan: corners in Hz, the step between samples, seconds of window and moveout.
@@ -116,3 +117,14 @@ def test_losses_in_a_day_of_lfes(monkeypatch):
     for audit in (estimated, losses("a day of LFEs", [(data, live, bank)], monkeypatch)):
         assert audit.peaks > 10_000 and audit.lost < audit.peaks / 10_000
         assert audit.largest_lost < 1.1
+
+
+@pytest.mark.validation
+def test_losses_on_the_twin(field_data, tmp_path):
+    guerrero_twin(field_data, days=1, seed=7).write(tmp_path)
+    data, valid = filtered(obspy.read(tmp_path / "archive" / "*/*/*/*/*"), (1, 2), 2)
+    live = live_windows(valid, 80)
+    bank = cut_bank(data, live, 320, 80, 250, np.random.default_rng(1))
+    audit = audit_screen(data, live, bank, 4, 6, band=(0.1, 0.2))
+    print(f"\nthe twin, with the RMS estimated: {audit}")
+    assert audit.peaks > 10_000 and audit.lost < audit.peaks / 10_000 and audit.largest_lost < 1.1
