@@ -24,6 +24,7 @@ TOO_FEW, LIKE_NOISE = "too few detections", "no more than noise gives"
 
 _FALSE_WHILE_LEARNING = 0.05
 _LITTLE = 0.03
+_LOWEST_FLOOR = 4.0
 _MOST_ROUNDS, _MOST_POLISHES, _MOST_SPLITS, _RESCANS = 24, 3, 2, 2
 _NULL_PERIODS, _MOST_COPIES, _NULL_PATTERNS, _NULL_DAYS = 1e7, 32, 128, 2
 
@@ -111,6 +112,7 @@ class Learner:
 
         From here on, a rank holds only the events of the families that it owns.
         """
+        self.passes.floor = self._floor_for(known)
         self.seen, days = list(self.days.all), self.days.all
         events = self.passes.events(
             "lfe/match", days, known, np.ones(len(known), bool), _RESCANS, owners
@@ -204,6 +206,16 @@ class Learner:
             examined = np.append(np.isin(np.arange(len(known)), parents), parents >= 0)
             known = self.passes.stack(f"lfe/split-stack-{name}", known, sources, events)
         return known
+
+    def _floor_for(self, known: Known) -> float:
+        """Return how low the last scan must look: the more events a family has, the lower."""
+        floor = self.passes.floor
+        if self.study.is_given("threshold") or self.study.is_given("threshold_floor"):
+            return floor
+        false = self._pooled(1, self.seen).expected(slice(None), np.array([floor]))[0]
+        room = max(1.0, FALSE_SHARE * float(np.median(known.counts)) / false)
+        # By a Gaussian tail, since no null was sought under the floor.
+        return round(max(floor**2 - 2 * np.log(room), _LOWEST_FLOOR**2) ** 0.5, 1)
 
     def _enter(self, sources: Sources) -> None:
         self.ledger.add([f"F{row + 1:04d}" for row in sources.number], sources)
