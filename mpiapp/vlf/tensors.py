@@ -95,10 +95,13 @@ def invert(
     tensor = fit.coefficients @ BASIS
     chosen, drawn = inversion.bootstrap(fits, settings.bootstraps, random)
     errors = _errors(tensor, drawn @ BASIS, depths_km[chosen], durations_s[chosen])
+    fitted = _fitted(problem, fit, synthetics.spread(greens(depth_km), duration_s), weights)
     if not source.is_stack:
         # A site's gain is common to its three components, so their bootstrap misses most of it.
-        sites = MODEL_ERROR / np.sqrt(np.unique(site).size) / (1.5 * np.log(10))
-        errors["magnitude_error"] = np.hypot(errors["magnitude_error"], sites)
+        # It moves the moment by the site's share of the fit: one near a node counts for little.
+        power = np.bincount(site, np.nansum((weights * fitted) ** 2, axis=1))
+        gains = MODEL_ERROR * np.linalg.norm(power / power.sum()) / (1.5 * np.log(10))
+        errors["magnitude_error"] = np.hypot(errors["magnitude_error"], gains)
 
     thinness, across = network_shape(stations.iloc[np.unique(site)])
     places = LocalFrame(source.latitude, source.longitude).to_degrees(*np.outer(across, OFFSETS_KM))
@@ -155,7 +158,7 @@ def invert(
         channel_shift_s=(fit.lags - fit.delay) / rate_hz,
         channel_variance_reduction=problem.channel_variance_reductions(fit),
         observed=signal.astype(np.float32),
-        fitted=_fitted(problem, fit, synthetics.spread(greens(depth_km), duration_s), weights),
+        fitted=fitted,
         trial_depth_km=depths_km,
         trial_duration_s=durations_s,
         trial_variance_reduction=reductions,
