@@ -22,6 +22,7 @@ from mpiapp.earthquakes.settings import EarthquakesSettings
 from mpiapp.geodesy.settings import GeodesySettings
 from mpiapp.io.text import read_text
 from mpiapp.lfe.settings import LfeSettings
+from mpiapp.relocation.settings import RelocationSettings
 from mpiapp.repeaters.settings import RepeatersSettings
 from mpiapp.residuals.settings import ResidualsSettings
 from mpiapp.source.settings import SourceSettings
@@ -44,6 +45,7 @@ class Config(Section):
     parallel: ParallelSettings = ParallelSettings()
     download: DownloadSettings | None = None
     lfe: LfeSettings | None = None
+    relocation: RelocationSettings | None = None
     earthquakes: EarthquakesSettings | None = None
     repeaters: RepeatersSettings | None = None
     tremor: TremorSettings | None = None

@@ -103,10 +103,17 @@ def make_job(ranks: Ranks, config: Config, folder: Path | None) -> Job:
 
 def execute(ranks: Ranks, config: Config, folder: Path, only: Sequence[str] = ()) -> None:
     """Do the work of `run`. Collective."""
+    chosen_workflows(config, only)  # A bad config makes no folder.
+    with ExitStack() as stack:
+        ranks.on_root(lambda: stack.enter_context(run_folder.claim(folder)))
+        execute_claimed(ranks, config, folder, only)
+
+
+def execute_claimed(ranks: Ranks, config: Config, folder: Path, only: Sequence[str] = ()) -> None:
+    """Do the same in a folder that the root holds already."""
     workflows = chosen_workflows(config, only)
     started = time.monotonic()
     with ExitStack() as stack:
-        ranks.on_root(lambda: stack.enter_context(run_folder.claim(folder)))
         stack.enter_context(_logging_to(folder / "run.log", ranks))
         stack.enter_context(watching_nodes(ranks))
         stack.enter_context(abort_on_error(ranks, folder))

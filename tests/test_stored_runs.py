@@ -33,3 +33,4 @@ def test_a_stored_run_opens_whole_and_can_be_reported_and_exported(name, tmp_pat
     build_report(Ranks(), tmp_path)
     assert "<b>28</b>LFEs" in (tmp_path / "report.html").read_text()
     assert all(FORMATS[kind](run, tmp_path / kind) for kind in ("quakeml", "mseed", "geojson"))
+    assert all(FORMATS[kind](run, tmp_path / kind) for kind in ("library", "tribe"))

@@ -1,6 +1,6 @@
 """The tables of the workflow, from a catalog whose families have their distances and zones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +9,12 @@ from scipy.sparse import csr_array
 
 from mpiapp.activity import timing
 from mpiapp.activity.distributions import boxes
+from mpiapp.activity.exposure import DIMMEST, Exposure
 from mpiapp.activity.groups import pairs_together
 from mpiapp.activity.settings import WHOLE_REGION, ActivitySettings
 from mpiapp.base.arrays import Floats, Ints
 from mpiapp.base.times import DAY_NS, from_ns
+from mpiapp.signal.rates import corrected_rates
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Activity:
     family_zone: Ints
     """Position in `settings.zones_km`, or -1."""
     settings: ActivitySettings
+    exposures: dict[str, Exposure] = field(default_factory=dict)
+    """By zone, if [lfe] has measured its completeness."""
 
     @cached_property
     def zones(self) -> dict[str, Ints]:
@@ -89,7 +93,7 @@ def daily_table(activity: Activity, working: pd.DataFrame) -> pd.DataFrame:
     known = np.concatenate([days[:1], days[-1:], working.index.to_numpy(np.int64)])
     every = np.arange(known.min(), known.max() + 1) if known.size else known
     working = working.reindex(every)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "time": from_ns(every * DAY_NS),
             "detections": np.searchsorted(days, every, "right") - np.searchsorted(days, every),
@@ -97,6 +101,14 @@ def daily_table(activity: Activity, working: pd.DataFrame) -> pd.DataFrame:
             "recorded_hours": 24 * working["coverage"].to_numpy(float),
         }
     )
+    if every.size and (exposure := activity.exposures.get(WHOLE_REGION)):
+        sensitivity = exposure.in_steps(every[0] * DAY_NS, every.size, DAY_NS)
+        rates = corrected_rates(
+            table["detections"].to_numpy(), sensitivity * (sensitivity >= DIMMEST)
+        )
+        table["sensitivity"] = sensitivity.round(4)
+        table["rate_per_day"], table["rate_error_per_day"] = np.round(rates, 1)
+    return table
 
 
 def episode_table(activity: Activity, recorded: tuple[Ints, Ints]) -> pd.DataFrame:
@@ -104,15 +116,14 @@ def episode_table(activity: Activity, recorded: tuple[Ints, Ints]) -> pd.DataFra
     rule = activity.settings.episodes
     window_ns, pause_ns = round(rule.window_days * DAY_NS), round(rule.max_pause_days * DAY_NS)
     parts = []
-    for number, members in enumerate(activity.zones.values()):
-        found = timing.find_episodes(
-            activity.times_ns[members],
-            recorded,
-            window_ns,
-            rule.rate_ratio,
-            rule.min_detections,
-            pause_ns,
-        )
+    for number, (name, members) in enumerate(activity.zones.items()):
+        times_ns, exposure = activity.times_ns[members], activity.exposures.get(name)
+        clock = exposure.usual_time_ns if exposure else np.asarray
+        limits = window_ns, rule.rate_ratio, rule.min_detections, pause_ns
+        usual_ns = clock(times_ns)
+        found = timing.find_episodes(usual_ns, (clock(recorded[0]), clock(recorded[1])), *limits)
+        for mark in ("start_ns", "end_ns", "peak_ns"):  # Each is the time of an event.
+            found[mark] = times_ns[np.searchsorted(usual_ns, found[mark])]
         parts.append(pd.DataFrame(found).assign(zone=number))
     table = pd.concat(parts).sort_values(["start_ns", "zone"], ignore_index=True)
     zone, starts_ns, ends_ns = (table[name].to_numpy() for name in ("zone", "start_ns", "end_ns"))

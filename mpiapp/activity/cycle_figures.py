@@ -37,6 +37,8 @@ def draw_cycles(run: Run) -> Iterator[Plate]:
             day.sharey(tide)
             for axes, name in ((tide, "tide"), (day, "day")):
                 _cycle(axes, name, fits[fits["cycle"] == name], rates[rates["cycle"] == name])
+            if len(seen := rates[rates["cycle"] == "detection"]):
+                day.plot(seen["phase_deg"] / 15, seen["rate"], "--", color="black", lw=0.8)
             tide.set_ylabel("Rate / mean")
         labels = ("Period (hours)", "Phase after high tide (°)", "Hour (UTC)")
         for axes, label in zip(panels[-1], labels, strict=True):
@@ -49,6 +51,8 @@ def draw_cycles(run: Run) -> Iterator[Plate]:
             "cycle, which may be only noise that hides events by day. Bars are one standard error, "
             "and p is the chance of as strong a cycle."
         )
+        if catalog == "lfe" and "lfe_hours" in run.tables:
+            caption += " The dashed curve at the right is what a steady rate would show."
         yield Plate(f"activity_cycles_{catalog}", figure, caption)
 
 

@@ -65,7 +65,10 @@ def describe_cycles(every: list[Series], tide_path: Path | None, outcome: Outcom
         periods += _period_rows(series, spectrum)
         spectra.append(series.named(_reduced(spectrum)))
         tide_deg = _tidal_phase(series, given, outcome.notes)
-        for name, cycle in fit_cycles(counts, recorded, tide_deg, _STEPS_A_DAY).items():
+        cycles = fit_cycles(counts, recorded, tide_deg, _STEPS_A_DAY)
+        if series.exposure:
+            cycles |= _days_apart_from_detection(series, tide_deg)
+        for name, cycle in cycles.items():
             fits.append(_cycle_row(series, name, cycle))
             middles = 360 * (np.arange(cycle.rates.size) + 0.5) / cycle.rates.size
             columns = {"phase_deg": middles, "rate": cycle.rates, "rate_error": cycle.rate_errors}
@@ -78,6 +81,17 @@ def describe_cycles(every: list[Series], tide_path: Path | None, outcome: Outcom
     if spectra:
         outcome.tables["activity_spectra"] = pd.concat(spectra, ignore_index=True)
         outcome.tables["activity_cycle_rates"] = pd.concat(rates, ignore_index=True)
+
+
+def _days_apart_from_detection(series: Series, tide_deg: Floats | None) -> dict[str, Cycle]:
+    """Return the daily cycle that a steady rate would show, and what is left without it."""
+    corrected = series.corrected(_STEPS_A_DAY)
+    steady = series.sensitivity(_STEPS_A_DAY), series.recorded.repeat(_STEPS_A_DAY), None
+    left = np.nan_to_num(corrected), np.isfinite(corrected), tide_deg
+    return {
+        "detection": fit_cycles(*steady, _STEPS_A_DAY)["day"],
+        "day corrected": fit_cycles(*left, _STEPS_A_DAY)["day"],
+    }
 
 
 def _tidal_phase(series: Series, given: pd.DataFrame | None, notes: list[str]) -> Floats | None:
@@ -116,7 +130,7 @@ def _period_rows(series: Series, spectrum: Spectrum) -> list[tuple[object, ...]]
 
 
 def _cycle_row(series: Series, name: str, cycle: Cycle) -> tuple[object, ...]:
-    peak_deg = cycle.peak_deg % 360 if name == "day" else cycle.peak_deg
+    peak_deg = cycle.peak_deg if name == "tide" else cycle.peak_deg % 360
     sizes = np.round([cycle.modulation, cycle.modulation_error], 4)
     phases = np.round([peak_deg, cycle.peak_error_deg], 1)
     names = series.catalog, series.zone, name

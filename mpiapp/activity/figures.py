@@ -252,6 +252,10 @@ def _daily(run: Run) -> Plate:
     axes, days = panels[0, 0], _days(daily["time"])
     edges = np.append(days, days[-1] + 1)
     axes.stairs(daily["detections"], edges, fill=True)
+    if "rate_per_day" in daily:
+        style = {"baseline": None, "color": "black", "lw": 0.8}
+        axes.stairs(daily["rate_per_day"], edges, label="Corrected for detection", **style)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1))
     axes.set_ylabel("LFEs a day")
     time_axis(axes)
     if known.empty:

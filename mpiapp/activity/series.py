@@ -8,6 +8,7 @@ import pandas as pd
 
 from mpiapp.activity import inputs, space
 from mpiapp.activity.catalog import Activity
+from mpiapp.activity.exposure import DIMMEST, Exposure
 from mpiapp.activity.settings import WHOLE_REGION, ActivitySettings
 from mpiapp.base.arrays import Bools, Floats, Ints
 from mpiapp.base.times import DAY_NS, from_ns, to_ns
@@ -31,11 +32,25 @@ class Series:
     """For each day from the first."""
     places: pd.DataFrame
     """latitude, longitude and the number of events there."""
+    exposure: Exposure | None = None
 
     def counts(self, steps_a_day: int = 1) -> Floats:
         """Return the events in each step from the first midnight."""
         steps = (self.times_ns - self.first_day * DAY_NS) // (DAY_NS // steps_a_day)
         return np.bincount(steps, minlength=self.recorded.size * steps_a_day).astype(float)
+
+    def sensitivity(self, steps_a_day: int = 1) -> Floats:
+        """Return, for the same steps, the share of a usual rate that would be seen."""
+        count = self.recorded.size * steps_a_day
+        if self.exposure is None:
+            return np.ones(count)
+        return self.exposure.in_steps(self.first_day * DAY_NS, count, DAY_NS // steps_a_day)
+
+    def corrected(self, steps_a_day: int = 1) -> Floats:
+        """Return the counts over the sensitivity; NaN where too little was seen."""
+        sensitivity = self.sensitivity(steps_a_day)
+        is_seen = self.recorded.repeat(steps_a_day) & (sensitivity >= DIMMEST)
+        return self.counts(steps_a_day) / np.where(is_seen, sensitivity, np.nan)
 
     def named(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return a table with the catalog and the zone as its first columns."""
@@ -65,15 +80,17 @@ def gather(
             is_known = bool(settings.working_stations) or not brought[name]
             stations = working["stations"] if is_known else pd.Series()
             found += _by_zone(name, events, stations, families, settings, notes)
+    for series in found:
+        series.exposure = activity.exposures.get(series.zone) if series.catalog == "lfe" else None
     return found
 
 
 def rate_table(every: list[Series]) -> pd.DataFrame:
-    """Return the events of each series on each day; NaN on a day without data."""
+    """Return the corrected events of each series on each day; NaN on a day without data."""
     parts = []
     for series in every:
         days = series.first_day + np.arange(series.recorded.size)
-        events = np.where(series.recorded, series.counts(), np.nan)
+        events = series.corrected()
         parts.append(series.named(pd.DataFrame({"time": from_ns(days * DAY_NS), "events": events})))
     return pd.concat(parts, ignore_index=True)
 

@@ -7,6 +7,7 @@ from mpiapp.activity import catalog, inputs, series, space, timing
 from mpiapp.activity.catalog import Activity
 from mpiapp.activity.cycles import describe_cycles
 from mpiapp.activity.distributions import log_histogram
+from mpiapp.activity.exposure import Exposure
 from mpiapp.activity.groups import redundant_groups
 from mpiapp.activity.migration import find_migrations
 from mpiapp.activity.settings import WHOLE_REGION, ActivitySettings
@@ -104,7 +105,9 @@ def _analyse(job: Job, settings: ActivitySettings, availability: pd.DataFrame | 
         outcome.tables["activity_rate_places"] = pd.concat(places, ignore_index=True)
     outcome.tables["activity_events"] = catalog.event_table(activity)
     outcome.tables["activity_amplitudes"] = log_histogram(activity.amplitude)
-    outcome.units |= dict.fromkeys(("peak_per_day", "usual_per_day"), "1/day")
+    outcome.units |= dict.fromkeys(
+        ("peak_per_day", "usual_per_day", "rate_per_day", "rate_error_per_day"), "1/day"
+    )
     amplitudes = [f"amplitude_{part}" for part in ("low", "q25", "median", "q75", "high")]
     outcome.units |= dict.fromkeys(
         ("median_amplitude", "low", "high", *amplitudes), _amplitude_unit(job.earlier, settings)
@@ -152,6 +155,11 @@ def _load(
         outcome.notes.append("there are no detections: only the families' places are described")
     matrix = redundancy(activity.times_ns, activity.row, len(placed), settings.same_event_s)
     families = catalog.family_table(activity)
+    lfe = earlier.outcomes.get("lfe")
+    if lfe and "lfe_sensitivity" in lfe.arrays and not settings.detections:
+        for number, zone in enumerate(activity.zones, -1):
+            members = (activity.family_zone == number) | (zone == WHOLE_REGION)
+            activity.exposures[zone] = Exposure.of(lfe, families, members)
     families["group"] = redundant_groups(matrix, settings.min_redundancy)
     outcome.catalogs["activity_redundancy"] = catalog.link_table(
         families["family"], matrix, settings.min_redundancy

@@ -9,7 +9,8 @@ import pandas as pd
 from mpiapp.base.arrays import Ints
 
 SECOND_NS = 1_000_000_000
-DAY_NS = 86_400 * SECOND_NS
+HOUR_NS = 3600 * SECOND_NS
+DAY_NS = 24 * HOUR_NS
 
 
 def to_ns(times: Any) -> Ints:

@@ -77,15 +77,20 @@ def run(
     only: Only = None,
     overrides: Overrides = None,
     device: Annotated[Device | None, typer.Option(help="Where the kernels run.")] = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Keep the results current as the archive grows.")
+    ] = False,
 ) -> None:
     """Run a config's workflows. The same command resumes a run."""
     from mpiapp import pipeline
+    from mpiapp.cli import follow as following
     from mpiapp.config import load_config
     from mpiapp.parallel.ranks import world
 
     changes = [*(overrides or []), *([f"parallel.device={device}"] if device else [])]
     settings = world().on_root(lambda: load_config(config, changes))
-    pipeline.execute(world(), settings, out or pipeline.default_folder(config), only or ())
+    execute = following.follow if follow else pipeline.execute
+    execute(world(), settings, out or pipeline.default_folder(config), only or ())
 
 
 @app.command()
@@ -141,7 +146,8 @@ def export(
     formats: Annotated[
         list[str] | None,
         typer.Option(
-            "--format", help="quakeml, mseed, geojson, hypodd or growclust; by default all."
+            "--format",
+            help="quakeml, mseed, geojson, library, tribe, hypodd or growclust; by default all.",
         ),
     ] = None,
     out: Annotated[Path | None, typer.Option(help="By default exports/ in the run folder.")] = None,

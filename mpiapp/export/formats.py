@@ -8,9 +8,11 @@ from urllib.parse import quote
 
 import pandas as pd
 
+from mpiapp.export.library import export_library
 from mpiapp.export.located import kept, located_events
 from mpiapp.export.quakeml import write_quakeml
 from mpiapp.export.relocation import write_relocation_inputs
+from mpiapp.export.tribe import export_tribe
 from mpiapp.store.atomic import atomic_path
 from mpiapp.store.results import Run
 
@@ -42,6 +44,7 @@ def export_geojson(run: Run, folder: Path) -> list[Path]:
     tables = {
         **located_events(run),
         "lfe_families": kept(run, "lfe_families"),
+        "relocation_families": kept(run, "relocation_families"),
         "stations": run.tables.get("stations"),
     }
     written = []
@@ -53,21 +56,31 @@ def export_geojson(run: Run, folder: Path) -> list[Path]:
 
 
 def export_differential_times(program: str, run: Run, folder: Path) -> list[Path]:
-    """Write the pairs that [repeaters] measured for a relocation program."""
-    if "repeaters_pairs" not in run.tables:
-        return []
-    tables = run.tables
-    stations = tables["repeaters_stations"]
-    write_relocation_inputs(
-        program, tables["repeaters_pairs"], tables["repeaters_events"], stations, folder
-    )
-    return sorted(folder.iterdir())
+    """Write the times of [repeaters], and under lfe/ those of [relocation], for a program."""
+    tables, written = run.tables, []
+    if "repeaters_pairs" in tables:
+        pairs, events = tables["repeaters_pairs"], tables["repeaters_events"]
+        write_relocation_inputs(program, pairs, events, tables["repeaters_stations"], folder)
+        written += [path for path in folder.iterdir() if path.is_file()]
+    if len(tables.get("relocation_times", ())):
+        pairs = tables["relocation_times"].rename(
+            columns={"family_1": "event_1", "family_2": "event_2"}
+        )
+        events = tables["relocation_origins"].rename(columns={"family": "event"})
+        stations = tables["relocation_stations"]
+        write_relocation_inputs(
+            program, pairs, events.assign(magnitude=0.0), stations, folder / "lfe"
+        )
+        written += (folder / "lfe").iterdir()
+    return sorted(written)
 
 
 FORMATS: dict[str, Callable[[Run, Path], list[Path]]] = {
     "quakeml": export_quakeml,
     "mseed": export_stacks,
     "geojson": export_geojson,
+    "library": export_library,
+    "tribe": export_tribe,
     "hypodd": partial(export_differential_times, "hypodd"),
     "growclust": partial(export_differential_times, "growclust"),
 }

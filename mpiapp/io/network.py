@@ -158,6 +158,8 @@ class Network:
             channels,
             epochs,
             stamps,
+            # A file that grows after it is indexed has its new stamp but its old traces.
+            rows[["start_ns", "end_ns"]].to_numpy(),
             list(self.stations["id"]),
             self.in_m_s,
             self.flat_s,

@@ -49,9 +49,10 @@ def finish(
     """
     study, sources, ranks = days.study, stacks.sources, days.ranks
     names, chosen = ranks.broadcast(list(ledger.names(sources))), choices.describe(study)
-    labels = kinds.classify(study, days.work, names, sources, detections)
-    if len(sources) and ranks.is_root:
-        ledger.note(sources, **{name: labels[name].to_numpy(object) for name in labels})
+    if not study.settings.library:
+        labels = kinds.classify(study, days.work, names, sources, detections)
+        if len(sources) and ranks.is_root:
+            ledger.note(sources, **{name: labels[name].to_numpy(object) for name in labels})
     starts_ns = study.clock.time_ns(sources.anchor - study.stack_span[0])
     detections = spread_in_time(ranks, names, detections)
     result = outcome(study, ledger, stacks, starts_ns, detections)
@@ -102,6 +103,8 @@ def outcome(
         }
     )
     result.arrays["lfe_stacks"] = stacks.traces
+    result.arrays["lfe_band_hz"] = np.array(study.settings.band_hz, float)
+    result.arrays["lfe_template_s"] = np.array([study.settings.template_s], float)
     result.arrays["lfe_p_travel_s"] = sources.p_s - sources.origin_s[:, None]
     result.arrays["lfe_s_travel_s"] = sources.s_s - sources.origin_s[:, None]
     if on_edge := int(np.sum(stacks.on_edge & ledger.kept(sources))):
@@ -137,6 +140,7 @@ def detections(study: Study, ledger: Ledger, stacks: Stacks, events: Arrays) -> 
             "amplitude": events["amplitude"][order],
             "significance": events["significance"][order].astype(float).round(3),
             "threshold": events["threshold"][order].astype(float).round(5),
+            **({"size": events["size"][order].astype(float).round(4)} if "size" in events else {}),
         },
         copy=False,
     )

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpiapp.base.messages import listing
+from mpiapp.lfe.library import Library, LibraryStudy
 from mpiapp.lfe.settings import LfeSettings
 from mpiapp.lfe.study import Study
 
@@ -35,6 +37,14 @@ def choose(settings: LfeSettings, crossing_s: float) -> LfeSettings:
     return _with_defaults(settings, chosen)
 
 
+def for_library(settings: LfeSettings, library: Library) -> LfeSettings:
+    """Return the settings in force with a library, whose band and lengths they take."""
+    chosen: dict[str, Any] = {"band_hz": library.band_hz, "template_s": library.template_s}
+    chosen |= {"exact": settings.rules == "frank2014", "stations_per_template": _STATIONS}
+    chosen["min_separation_s"] = library.template_s / (4 if library.cuts is None else 1)
+    return _with_defaults(settings, chosen)
+
+
 def is_learned(settings: LfeSettings) -> bool:
     """Return whether families are learned in rounds, rather than in the paper's fixed steps."""
     return settings.rules != "frank2014" and settings.select_families and not fixed_by(settings)
@@ -56,6 +66,8 @@ def has_own_beam(settings: LfeSettings) -> bool:
 def describe(study: Study) -> list[tuple[str, str]]:
     """Return what is in force, for `check` and the report."""
     settings, given = study.settings, study.given
+    if isinstance(study, LibraryStudy):
+        return _describe_library(study)
     if is_learned(given):
         steps = "rounds of discovery, each on what the known families leave"
     else:
@@ -79,6 +91,30 @@ def describe(study: Study) -> list[tuple[str, str]]:
         (
             "threshold",
             "each family's own, for 1% false" if calibrated else f"{settings.threshold:g}",
+        ),
+        ("scan", "exact" if settings.exact else "screened, and exact at each peak"),
+    ]
+
+
+def _describe_library(study: LibraryStudy) -> list[tuple[str, str]]:
+    settings, library = study.settings, study.library
+    is_tribe, (low_hz, high_hz) = library.cuts is not None, settings.band_hz
+    stations = listing(study.network.stations["station"])
+    return [
+        ("library", f"{len(library.families):,} families of {settings.library}, on {stations}"),
+        ("sampling", f"{study.clock.rate_hz:g} Hz, in {low_hz:g}-{high_hz:g} Hz"),
+        (
+            "templates",
+            "the tribe's, each on its own"
+            if is_tribe
+            else f"{settings.later_template_s:g} s, on {study.template_stations} stations a day",
+        ),
+        ("separation", f"{settings.min_separation_s:g} s"),
+        (
+            "threshold",
+            "each family's and day's own, for false events at 1% of its rate in the library"
+            if study.is_calibrated
+            else f"{settings.threshold:g}",
         ),
         ("scan", "exact" if settings.exact else "screened, and exact at each peak"),
     ]

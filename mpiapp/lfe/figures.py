@@ -8,6 +8,7 @@ import pandas as pd
 
 from mpiapp.base.verdicts import KEPT, kept_rows
 from mpiapp.earth.geometry import east_of
+from mpiapp.lfe.completeness_figure import draw_completeness
 from mpiapp.store.results import Run
 from mpiapp.workflow.plotting import COLORS, Plate, map_axes, new_figure, plain, time_axis
 
@@ -23,8 +24,10 @@ def draw(run: Run) -> Iterator[Plate]:
         yield _largest_family(run, kept["family"][kept["detections"].idxmax()])
     if "lfe_rounds" in run.tables and len(run.tables["lfe_rounds"]):
         yield _rounds(run.tables["lfe_rounds"], families)
-    elif families["detections"].any():
+    elif families["detections"].any() and "library" not in run.config["lfe"]:
         yield _selection(families, run.config["lfe"]["selection"])
+    if "lfe_planted" in run.tables:
+        yield draw_completeness(run)
 
 
 def _locations(kept: pd.DataFrame, stations: pd.DataFrame) -> Plate:

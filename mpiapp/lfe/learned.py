@@ -1,10 +1,12 @@
 """The workflow under calibrated rules: learn the families, scan for them, and locate them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Bools, Floats, take_rows
-from mpiapp.lfe import beam_pass, catalog, choices, families, selection
+from mpiapp.lfe import beam_pass, catalog, choices, completeness, families, selection
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.known import Known
 from mpiapp.lfe.match_pass import times_ns
@@ -22,7 +24,7 @@ from mpiapp.store.outcome import Outcome
 _NO_PLACE = "not a wave from one place"
 
 
-def run(days: Days) -> Outcome:
+def run(days: Days, random: Callable[..., np.random.Generator]) -> Outcome:
     """Return the catalogs. Collective."""
     study = days.study
     levels, day_sets = survey(days)
@@ -38,12 +40,19 @@ def run(days: Days) -> Outcome:
     ledger, owners = learner.ledger, Owners(days.ranks)
     if known:
         known = learner.polish(known, learner.latest)
-    if known:
-        known, thresholds = learner.catalog(known, owners)
+    surveyed: Arrays = {}
+    sizes = []
+    if sought := known:
+        known, thresholds = learner.catalog(sought, owners)
+        sought = sought.keep(ledger.kept(sought.sources))
     audited = passes.audit(known.patterns) if known else None
     if known:
         stacks, events = _settle(days, ledger, known, levels, thresholds, owners)
-        del known
+        if study.settings.completeness and sought:
+            parts = completeness.survey(passes, sought, thresholds, random)
+            surveyed = completeness.joined(parts, ledger.kept(known.sources))
+            sizes = completeness.count_sizes(days.ranks, events, len(stacks.sources))
+        del known, sought
         detections = catalog.detections(study, ledger, stacks, events)
         del events
     else:
@@ -53,6 +62,7 @@ def run(days: Days) -> Outcome:
         )
     ledger.sieve.funnel = funnel + _funnel(ledger)
     outcome = catalog.finish(days, ledger, stacks, detections, audited)
+    completeness.describe(days.ranks, outcome, surveyed, sizes)
     outcome.tables["lfe_rounds"] = pd.DataFrame(learner.history)
     return outcome
 

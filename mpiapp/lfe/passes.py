@@ -25,6 +25,8 @@ from mpiapp.lfe.stack_pass import WORTH_KEEPING_S
 from mpiapp.signal.runs import true_runs
 from mpiapp.store.checkpoints import digest
 
+RESCANS = 2
+
 _SCREEN_SHARE = 0.95
 """The scan lacks the weights and some channels, so it passes on peaks from this much lower."""
 _HIDING_CORRELATION = 0.35
@@ -122,10 +124,10 @@ class Passes:
         Each of `rescans` looks again where a subtracted event may have hidden another. With
         `owners`, each rank gets only the events of its own families.
         """
-        patterns, before = known.patterns, self.study.stack_span[0]
+        patterns = known.patterns
 
         def compute(day: Day, record: Record) -> Arrays:
-            scene = self._scene(record, self.peeled(day, record, None)[0], patterns)
+            scene = self.scene(day, record, patterns)
             held = self.near(day, known.events)
             held = take_rows(held, ~sought[held["family"]])
             pattern, anchor = self._candidates(scene, patterns, np.flatnonzero(sought))
@@ -133,35 +135,60 @@ class Passes:
                 np.append(pattern, held["family"]),
                 np.append(anchor, held["sample"] - record.first_sample),
             )
-            found = no_events()
-            for left in range(rescans, -1, -1):
-                count = found["family"].size
-                found = pursuit.pursue(
-                    scene, known.waves, before, candidates, found, self.floor, self.separation
-                )
-                hiding = found["sample"][count:][found["correlation"][count:] > _HIDING_CORRELATION]
-                if not (left and hiding.size):
-                    break
-                candidates = self._candidates_near(scene, patterns, hiding)
-            found = take_rows(found, np.argsort(-found["significance"], kind="stable"))
-            found = pursuit.refit(scene, known.waves, before, found, self.floor)
+            found = self.explain(scene, known, candidates, rescans)
             return found | {"sample": found["sample"] + record.first_sample}
 
         parts = self.scan(stage, chosen, known, (sought, rescans), compute, gathered=not owners)
         events = self._owned(chosen, parts, known.sources.origin_s)
         return (owners or Owners()).deal(known.sources, events)
 
+    def scene(
+        self, day: Day, record: Record, patterns: Patterns, steady: slice = slice(None)
+    ) -> Scene:
+        """Return a record with nothing subtracted. Its noise is that of the `steady` samples."""
+        return self._scene(record, self.peeled(day, record, None)[0], patterns, steady)
+
+    def explain(
+        self,
+        scene: Scene,
+        known: Known,
+        candidates: tuple[Ints, Ints] | None = None,
+        rescans: int = RESCANS,
+    ) -> Arrays:
+        """Subtract and return a scene's events: by default, as the final scan does."""
+        patterns, before, found = known.patterns, self.study.stack_span[0], no_events()
+        candidates = candidates or self._candidates(scene, patterns, np.arange(len(known)))
+        for left in range(rescans, -1, -1):
+            count = found["family"].size
+            found = pursuit.pursue(
+                scene, known.waves, before, candidates, found, self.floor, self.separation
+            )
+            hiding = found["sample"][count:][found["correlation"][count:] > _HIDING_CORRELATION]
+            if not (left and hiding.size):
+                break
+            candidates = self._candidates_near(scene, patterns, hiding)
+        found = take_rows(found, np.argsort(-found["significance"], kind="stable"))
+        return pursuit.refit(scene, known.waves, before, found, self.floor)
+
+    def measure(self, scene: Scene, patterns: Patterns) -> Arrays:
+        """Return every match of some patterns with what is left of a scene."""
+        candidates = self._candidates(scene, patterns, np.arange(len(patterns)))
+        return pursuit.measure_all(scene, *candidates, self.floor)
+
     def audit(self, patterns: Patterns) -> Audit | None:
         """Return what the screen loses of some patterns' peaks."""
 
         def of_day(day: Day, record: Record, rows: Ints) -> Audit:
-            scene = self._scene(record, self.peeled(day, record, None)[0], patterns)
-            rows, scale = _scales(scene, patterns, rows)
-            rules = _SCREEN_SHARE * self.floor, scene.min_channels, self.days.work.device
-            bank = patterns.screen[0].take(rows)
-            return audit_screen(scene.rest, scene.live, bank, *rules, scale, self.study.band)
+            return self.audit_scene(self.scene(day, record, patterns), patterns, rows)
 
         return audit(self.days, len(patterns), (patterns, self.levels, self.floor), of_day)
+
+    def audit_scene(self, scene: Scene, patterns: Patterns, rows: Ints) -> Audit:
+        """Return the same for one scene. Sends no message."""
+        rows, scale = _scales(scene, patterns, rows)
+        rules = _SCREEN_SHARE * self.floor, scene.min_channels, self.days.work.device
+        bank = patterns.screen[0].take(rows)
+        return audit_screen(scene.rest, scene.live, bank, *rules, scale, self.study.band)
 
     def around(self, chosen: Sequence[Day], events: Arrays, owners: Owners) -> Arrays:
         """Return, of all owners' events, those that this rank needs for its share of some days."""
@@ -243,7 +270,9 @@ class Passes:
         first, stop = (self.study.clock.sample_from(ns) for ns in (day.start_ns, day.end_ns))
         return first - halo, stop + halo
 
-    def _scene(self, record: Record, rest: Floats, patterns: Patterns) -> Scene:
+    def _scene(
+        self, record: Record, rest: Floats, patterns: Patterns, steady: slice = slice(None)
+    ) -> Scene:
         width = patterns.windows.shape[-1]
         return Scene(
             record.data.reshape(rest.shape),
@@ -251,7 +280,7 @@ class Passes:
             rest,
             live_windows(record.valid.reshape(rest.shape), width),
             patterns.probes,
-            patterns.variances(noise_spectra(rest, width)),
+            patterns.variances(noise_spectra(rest[:, steady], width)),
             self.study.settings.min_channels,
         )
 

@@ -11,7 +11,7 @@ from mpiapp.lfe import evidence, likeness, splitting
 from mpiapp.lfe.evidence import Null
 from mpiapp.lfe.known import Known, no_events
 from mpiapp.lfe.owners import Owners
-from mpiapp.lfe.passes import Passes, by_family
+from mpiapp.lfe.passes import RESCANS, Passes, by_family
 from mpiapp.lfe.patterns import Patterns
 from mpiapp.lfe.seeds import Seeker
 from mpiapp.lfe.selection import ECHO, Ledger, keep_families
@@ -25,7 +25,7 @@ TOO_FEW, LIKE_NOISE = "too few detections", "no more than noise gives"
 _FALSE_WHILE_LEARNING = 0.05
 _LITTLE = 0.03
 _LOWEST_FLOOR = 4.0
-_MOST_ROUNDS, _MOST_POLISHES, _MOST_SPLITS, _RESCANS = 24, 3, 2, 2
+_MOST_ROUNDS, _MOST_POLISHES, _MOST_SPLITS = 24, 3, 2
 _NULL_PERIODS, _MOST_COPIES, _NULL_PATTERNS, _NULL_DAYS = 1e7, 32, 128, 2
 
 
@@ -115,7 +115,7 @@ class Learner:
         self.passes.floor = self._floor_for(known)
         self.seen, days = list(self.days.all), self.days.all
         events = self.passes.events(
-            "lfe/match", days, known, np.ones(len(known), bool), _RESCANS, owners
+            "lfe/match", days, known, np.ones(len(known), bool), RESCANS, owners
         )
         events = evidence.discount_members(events, known.events, known.patterns.noise_share)
         null = self._own_null(known.with_events(events), owners)

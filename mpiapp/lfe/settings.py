@@ -140,6 +140,10 @@ class LfeSettings(Section):
     families keep these origins."""
     stacks: ConfigPath | None = None
     """A folder or glob with one waveform file a family: only locate them."""
+    library: ConfigPath | None = None
+    """A run folder, its exports or an EQcorrscan tribe: scan with its families, in its band."""
+    completeness: bool = True
+    """Plant copies of the stacks to learn what each day would show, and correct the rates."""
     max_stacked: Annotated[int, Field(ge=1, le=8000)] = 2000
     """A stack holds a family's best detections, up to this many."""
     stack_outlier_fraction: Share = 1 / 3
@@ -181,8 +185,11 @@ class LfeSettings(Section):
     def _check(self) -> Self:
         if self.sampling_rate_hz and self.sampling_rate_hz <= 2 * self.band_hz[1]:
             raise ValueError("sampling_rate_hz must be over twice the top of band_hz")
-        if self.templates and self.stacks:
-            raise ValueError("give templates or stacks, not both")
+        if (
+            len(given := [key for key in ("templates", "stacks", "library") if getattr(self, key)])
+            > 1
+        ):
+            raise ValueError(f"give {given[0]} or {given[1]}, not both")
         if unknown := set(self.from_record) - set(CHOSEN_BY_RECORD):
             raise ValueError(f"from_record names {unknown.pop()}, which the record does not choose")
         is_fixed = self.rules == "frank2014" or self.is_given("template_s")

@@ -7,12 +7,13 @@ the selection has nothing to do, and each iteration starts from the root's templ
 import numpy as np
 
 from mpiapp.base.arrays import Arrays
-from mpiapp.lfe import beam_pass, catalog, choices, families, learned, selection
+from mpiapp.lfe import beam_pass, catalog, choices, families, learned, library_scan, selection
 from mpiapp.lfe.audit import audit_templates
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.false_alarms import expected_false
 from mpiapp.lfe.given_stacks import locate_given_stacks
 from mpiapp.lfe.inputs import open_study
+from mpiapp.lfe.library import LibraryStudy
 from mpiapp.lfe.match_pass import match
 from mpiapp.lfe.passes import Passes
 from mpiapp.lfe.seeds import Seeker
@@ -33,7 +34,9 @@ def run(job: Job, settings: LfeSettings) -> Outcome:
     if settings.stacks:
         return locate_given_stacks(study, job.work)
     days = Days(study, job.work)
-    return learned.run(days) if choices.is_learned(settings) else _in_fixed_steps(days)
+    if isinstance(study, LibraryStudy):
+        return library_scan.run(days, study, job.random)
+    return learned.run(days, job.random) if choices.is_learned(settings) else _in_fixed_steps(days)
 
 
 def _in_fixed_steps(days: Days) -> Outcome:

@@ -2,16 +2,19 @@
 
 from datetime import timedelta
 
+from mpiapp.base.messages import as_warnings
 from mpiapp.base.times import to_ns
 from mpiapp.io.archive import touching
 from mpiapp.kernels.matched_filter_cpu import fft_length
 from mpiapp.kernels.rates import stored_rates
 from mpiapp.kernels.threads import thread_count
 from mpiapp.lfe import choices
+from mpiapp.lfe.library import LibraryStudy
 from mpiapp.lfe.study import Study
 from mpiapp.workflow.work import Work
 
 _GIB = 2**30
+_NULLS_A_DAY = 64
 _LIBRARIES_BYTES = 400 << 20
 
 
@@ -26,7 +29,9 @@ def describe_workload(study: Study, work: Work) -> list[str]:
         ]
     days, rate_hz = network.days(), study.clock.rate_hz
     samples = sum(day.end_ns - day.start_ns for day in days) * 1e-9 * rate_hz
-    if study.events is None:
+    if isinstance(study, LibraryStudy):
+        templates = len(study.sources)
+    elif study.events is None:
         templates = min(
             settings.beam.max_templates, int(samples / rate_hz / settings.min_separation_s)
         )
@@ -35,6 +40,8 @@ def describe_workload(study: Study, work: Work) -> list[str]:
     slots = 3 * study.template_stations
     scans = settings.iterations + min(1, settings.false_detection_days / len(days))
     traces = stations * len(set(settings.beam.phases)) * (study.events is None)
+    if isinstance(study, LibraryStudy):
+        scans, traces = 1.1 + _NULLS_A_DAY / templates, 0
     rates = stored_rates()
     used = touching(network.index, network.start_ns, network.end_ns)
     raw_samples = ((used["end_ns"] - used["start_ns"]) * 1e-9 * used["rate_hz"]).sum()
@@ -59,6 +66,8 @@ def describe_workload(study: Study, work: Work) -> list[str]:
     ]
     if _LIBRARIES_BYTES + study.grid_bytes + 2 * study.day_bytes > work.memory_bytes:
         lines.append("warning: the grid and one day alone exceed parallel.memory_gib")
+    if isinstance(study, LibraryStudy):
+        lines += as_warnings(study.library.notes)
     if study.events is not None:
         times = to_ns(study.events["time"])
         if outside := int(((times < network.start_ns) | (times >= network.end_ns)).sum()):

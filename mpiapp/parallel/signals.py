@@ -6,9 +6,9 @@ _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
 _received: list[int] = []
 
 
-def listen() -> None:
-    """From now on SIGUSR1 and SIGTERM ask for a stop at the next checkpoint."""
-    for number in _STOP_SIGNALS:
+def listen(*others: int) -> None:
+    """From now on SIGUSR1, SIGTERM and any others ask for a stop at the next checkpoint."""
+    for number in (*_STOP_SIGNALS, *others):
         signal.signal(number, lambda received, _frame: _received.append(received))
 
 

@@ -28,7 +28,7 @@ _WAVE_SAMPLES, _LEAD_S = 1024, 3
 _PEAK_OVER_NOISE = 2.5
 """Of an event of size 1, in 1-2 Hz, on the horizontals of the five nearest stations."""
 _CODA_ENERGY, _CODA_S, _CODA_SHARED_KM, _CODA_TERMS = 1.5, 4.0, 3.0, 48
-_IN_BURSTS, _BURST_EVENTS, _BURST_KM, _BURST_S = 0.75, 25, 6.0, 300.0
+_BURST_EVENTS, _BURST_KM, _BURST_S = 25, 6.0, 300.0
 _EPISODE_KM = 30.0
 _EARTHQUAKES_A_DAY = 15
 _LOCAL_TIME_S = -6 * 3600
@@ -42,6 +42,8 @@ class Twin:
     stations: pd.DataFrame
     days: int
     seed: int
+    in_bursts: float = 0.75
+    """The share of the events; with none, the rate is steady."""
 
     def _random(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.seed, *purpose.encode()])
@@ -84,7 +86,7 @@ class Twin:
             chance = share * np.exp(-0.5 * (apart_km / within_km) ** 2)
             return rng.choice(share.size, count, p=chance / chance.sum())
 
-        family = list(draw(round((1 - _IN_BURSTS) * total)))
+        family = list(draw(round((1 - self.in_bursts) * total)))
         times_s = list(rng.uniform(0, span_s, len(family)))
         while len(family) < total:
             centre, middle_s = draw(1)[0], rng.uniform(0, span_s)
@@ -142,6 +144,11 @@ class Twin:
         waves /= np.abs(seen).max(axis=-1).mean(axis=(1, 2))[:, None, None, None]
         return starts, waves
 
+    @property
+    def family_waves(self) -> tuple[Floats, Floats]:
+        """The starts and waves of an event of size 1 of each family."""
+        return self._waves(self.families, self._random("codas"), 3.0, _CODA_S)
+
     def _earthquakes(self) -> tuple[pd.DataFrame, Floats, Floats]:
         """Return the events, starts and waves of earthquakes near the coast, which never repeat."""
         rng, count = self._random("earthquakes"), _EARTHQUAKES_A_DAY * self.days
@@ -163,7 +170,7 @@ class Twin:
         probe = noise.redden(rng.standard_normal(100_000), RATE_HZ, 0.5)
         unit = _PEAK_OVER_NOISE * band_pass(probe, RATE_HZ, (1, 2)).std()
         gains = rng.lognormal(0, 0.25, (sites, 1, 1)).astype(np.float32)
-        lfes = self.events, *self._waves(self.families, self._random("codas"), 3.0, _CODA_S)
+        lfes = self.events, *self.family_waves
         sources, outages = (lfes, self._earthquakes()), self._outages()
         north_km, east_km, _ = self.km(self._sites).T
         for day in range(self.days):

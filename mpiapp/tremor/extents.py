@@ -4,14 +4,12 @@ import numpy as np
 import pandas as pd
 
 from mpiapp.base.arrays import Arrays, Ints
-from mpiapp.base.times import DAY_NS, SECOND_NS, from_ns, to_ns
+from mpiapp.base.times import DAY_NS, HOUR_NS, SECOND_NS, from_ns, to_ns
 from mpiapp.base.verdicts import is_kept, kept_rows
 from mpiapp.store.outcome import Outcome
 from mpiapp.tremor.cleaning import sound_alike
 from mpiapp.tremor.stretches import PAUSE_S, Profiles
 from mpiapp.tremor.study import Study
-
-_HOUR_NS = 3600 * SECOND_NS
 
 
 def cover(rows: pd.DataFrame, found: Arrays, leader: Ints, study: Study) -> None:
@@ -76,7 +74,7 @@ def store_days(
             "tremors": np.diff(
                 np.searchsorted(np.sort(kept["time_ns"]), [days_ns, days_ns + DAY_NS]), axis=0
             )[0],
-            "tremor_hours": [within(day, new_ns).sum() / _HOUR_NS for day in days_ns],
+            "tremor_hours": [within(day, new_ns).sum() / HOUR_NS for day in days_ns],
             "energy_j": [within(day, starts_ns) @ joules_per_ns for day in days_ns]
             if has_energy
             else np.nan,
