@@ -64,7 +64,7 @@ def schuster_spectrum(counts: Floats, recorded: Bools, false_rate: float) -> Spe
     low, high = (np.round(bins * (1 + side * _NEIGHBOURS)).astype(int) for side in (-1, 1))
     steps = np.arange(counts.size)
     # Rice's rate of crossings counts the independent trials (Baluev 2008).
-    spread = max(np.cov(steps, aweights=counts + 1e-12), counts.size**2 / 12)
+    spread = max(float(np.cov(steps, aweights=counts + 1e-12)), counts.size**2 / 12)
     trials = np.sqrt(4 * np.pi * spread) / _SHORTEST_STEPS
 
     def chance(ratio: float) -> float:

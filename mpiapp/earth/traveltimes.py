@@ -169,7 +169,7 @@ def _first_arrivals(
 @inlined
 def _to_refractor(per_km: Floats, below: Floats, layer: int, km: float, refractor: int) -> float:
     """Return the delay or offset from `km` above the bottom of a layer."""
-    return km * per_km[layer, refractor] + below[layer, refractor]  # type: ignore[no-any-return]
+    return km * per_km[layer, refractor] + below[layer, refractor]
 
 
 @fast_kernel
@@ -194,7 +194,7 @@ def _direct_ray(path: Floats, slowness: Floats, distances: Floats, times: Floats
 @inlined
 def column_at(km: float, reach_km: float) -> float:
     """Return where a distance lies among the columns of a table."""
-    return (np.sqrt(min(km / reach_km, 1.0)) - 1e-4) / (1 - 1e-4) * (_DISTANCES - 1)  # type: ignore[no-any-return]
+    return (np.sqrt(min(km / reach_km, 1.0)) - 1e-4) / (1 - 1e-4) * (_DISTANCES - 1)
 
 
 @inlined
@@ -204,7 +204,7 @@ def between(table: Floats, r: int, level: int, below: int, down: float, column: 
     out = column - i
     upper = table[r, level, i] * (1 - out) + table[r, level, i + 1] * out
     lower = table[r, below, i] * (1 - out) + table[r, below, i + 1] * out
-    return upper * (1 - down) + lower * down  # type: ignore[no-any-return]
+    return upper * (1 - down) + lower * down
 
 
 @kernel

@@ -56,7 +56,7 @@ def add_burst_slip(
         mm[..., shared] = record.mm[..., shared]
         mm = mm[..., span]
         zones = _zones(own, places[places["catalog"] == catalog], days[span], sources, outcome)
-        choices = {_ALL: np.zeros(mm.shape[-1], bool)}
+        choices: dict[str, np.ndarray] = {_ALL: np.zeros_like(in_events[span])}
         if in_events[span].any():
             choices[_BETWEEN] = in_events[span]
         for choice, breaks in choices.items():

@@ -51,7 +51,7 @@ def fit_burst_slip(mm: Floats, offsets: Floats, shares: Floats, breaks: Bools) -
     shifts = np.unique(np.linspace(0, mm.shape[-1], _SHIFTS, endpoint=False).astype(int))
     rolled = np.array([np.roll(shares, shift, axis=1) for shift in shifts])
     # A daily position stands for noon.
-    stairs = _fast_part(np.cumsum(rolled, axis=-1) - rolled / 2, known.any(axis=(0, 1)), breaks)
+    stairs = _fast_part(np.cumsum(rolled, axis=-1) - rolled / 2, np.any(known, axis=(0, 1)), breaks)
     inverse = np.linalg.pinv(np.einsum("kzd,zyd,kyd->kzy", stairs, normal, stairs))
 
     def solve(series: Floats) -> Floats:

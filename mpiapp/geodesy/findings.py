@@ -44,7 +44,7 @@ def judge(record: Record, peeled: Peeled, surrogate_maxima: Floats) -> Outcome:
         if parts[0].sense > 0:
             score[day] = np.maximum(score[day], own)
         highest = float(own.max(initial=0))
-        chance = float(false_alarm_probability(highest, surrogate_maxima))
+        chance = float(false_alarm_probability(np.array(highest), surrogate_maxima))
         rows.append(_row(parts, highest, chance, peeled, float(whole.correlation.max())))
     outcome = catalog.tabulate(rows, record, sources, whole, score, surrogate_maxima, settings)
     kept, control = (sum(row.status == status for row in rows) for status in (KEPT, REVERSED))

@@ -84,7 +84,9 @@ def search(job: Job, settings: GeodesySettings, record: inputs.Record, sources: 
             return peel(record.mm, sources, settings, some)
 
         peeled = job.ranks.kept_on_root(take_apart)
-        bank = job.ranks.broadcast(peeled and peeled.bank)
+        emptied = job.ranks.broadcast(peeled.bank if peeled else None)
+        assert emptied
+        bank = emptied
         maxima = _surrogate_maxima(job, settings, bank)
         if peeled is None:
             return Outcome()

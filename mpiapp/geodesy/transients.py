@@ -180,7 +180,7 @@ class Fitter:
         area, magnitudes = sizes(
             sources, centre, int(posterior[:, centre].argmax()), slip_mm, self.settings
         )
-        seen = offsets.trust.any(axis=1)[:, None]
+        seen = np.any(offsets.trust, axis=1)[:, None]
         common_mm, common_gain = offsets.common()
         rival, motion_mm = "", source_mm
         if common_gain > max(_COMMON_STANDS_OUT, ratio**2 - _SLIP_MARGIN):

@@ -61,7 +61,8 @@ def add_inventory(path: Path, metadata: Metadata, resp_text: str | None = None) 
                 buried_m = (channel.depth or 0.0) if channel.elevation == station.elevation else 0.0
                 sites.append((*codes, *_position(channel, buried_m), *_span(channel)))
                 angles = (None, None) if resp_text else (channel.azimuth, channel.dip)
-                epoch = Epoch(*_span(channel), *(a if a is None else float(a) for a in angles))
+                azimuth_deg, dip_deg = (a if a is None else float(a) for a in angles)
+                epoch = Epoch(*_span(channel), azimuth_deg, dip_deg)
                 metadata.epochs[codes].append(epoch.with_response(channel.response))
             metadata.sites += [] if resp_text else sites
 

@@ -141,8 +141,8 @@ def _add_table(sites: pd.DataFrame, text: str, path: Path, metadata: Metadata) -
         refuse_rows(more["dip"].abs() > 90, path, "a dip lies from -90 (up) to 90 (down)")
         sites = sites.assign(depth_km=sites["depth_km"] + more["depth"].fillna(0) / 1000)
         for row in sites.join(more)[is_channel].itertuples(index=False):
-            angles = (None if np.isnan(angle) else angle for angle in (row.azimuth, row.dip))
-            epoch = Epoch(row.start_ns, row.end_ns, *angles)
+            azimuth_deg, dip_deg = (None if np.isnan(a) else a for a in (row.azimuth, row.dip))
+            epoch = Epoch(row.start_ns, row.end_ns, azimuth_deg, dip_deg)
             if np.isfinite(row.scale) and isinstance(row.scale_units, str):
                 hertz = row.scale_frequency if row.scale_frequency > 0 else 1.0
                 epoch = epoch.with_response(flat_response(row.scale, row.scale_units, hertz))

@@ -29,8 +29,10 @@ from mpiapp.io.time_columns import find_time, read_time
 
 HEADER_WITHIN_LINES = 200
 _SAMPLED_ROWS = 30
-_MISSING = ("", "-", "--", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "unknown")
-_MISSING += ("no calculable",)
+_MISSING = (
+    *("", "-", "--", "nan", "nat", "na", "n/a", "#n/a"),
+    *("null", "none", "unknown", "no calculable"),
+)
 _NUMBER = re.compile(r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*")
 
 TIME = Column("time", "time", ("origin_time", "datetime", "date_time", "utc", "date"))

@@ -147,7 +147,7 @@ def read_time(
     dated = [r for r in dated if not _mostly(own[r], _CLOCK + r"|\s*\d{1,6}([.,]\d*)?\s*")]
     has_parts = "year" in own and ({"month", "day"} <= own.keys() or "ordinal" in own)
     if dated or not (has_parts or "date" in own):
-        used = [(dated or [role for role in ("whole", "clock") if role in own])[0]]
+        used: list[str] = [(dated or [role for role in ("whole", "clock") if role in own])[0]]
         text = own[used[0]]
     elif "date" in own:
         used, text = ["date"], own["date"]

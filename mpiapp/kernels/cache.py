@@ -72,6 +72,8 @@ class SharedCache(caching.FunctionCache):
             )
         return shipped
 
+    _cache_file: Any
+
     def _load_shipped(self, signature: Any, context: Any) -> Any:
         own, self._cache_file = self._cache_file, self._shipped()
         try:

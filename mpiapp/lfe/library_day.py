@@ -176,10 +176,9 @@ class TribeDay(LibraryDay):
                 nulls.append(self._peaks(null, scale[mine], self._floor))
                 tried += mine.size
         false = np.full(count, np.nan)
-        if rows_of_null := join_rows(
-            [{n: p[n] for n in ("significance", "sample")} for p in nulls]
-        ):
-            tail = self.tail(*rows_of_null.values(), tried, self._floor)
+        if nulls:
+            chance = join_rows([{n: p[n] for n in ("significance", "sample")} for p in nulls])
+            tail = self.tail(chance["significance"], chance["sample"], tried, self._floor)
             false = tail.expected(settings.threshold) * sought
         names = [name for name in EVENT_COLUMNS if name != "threshold"]
         events = join_rows([{name: part[name] for name in names} for part in found])
@@ -235,8 +234,8 @@ class TribeDay(LibraryDay):
         settings, work, group = self.study.settings, self.days.work, self.days.group
         mine, (data, live) = np.arange(group.rank, len(scale), group.size), self._data(bank)
         share, rules = bank.take(mine), (floor, settings.min_channels, work.device)
-        how = work.memory_bytes // 8, settings.exact, scale[mine], self.study.band
-        peaks = find_peaks(data, live, share, *rules, *how)
+        how = settings.exact, scale[mine], self.study.band
+        peaks = find_peaks(data, live, share, *rules, work.memory_bytes // 8, *how)
         separation = settings.min_separation_s * self.study.clock.rate_hz
         rows = measure_peaks(data, live, share, peaks, separation)
         rows |= {"correlation": mean_correlation(rows), "channels": rows["counts"].sum(axis=1)}

@@ -80,7 +80,9 @@ def _from_run(folder: Path, network: Network) -> Library:
     return Library(
         families,
         sites,
-        *(arrays[name][:, rows] for name in ("lfe_stacks", "lfe_p_travel_s", "lfe_s_travel_s")),
+        arrays["lfe_stacks"][:, rows],
+        arrays["lfe_p_travel_s"][:, rows],
+        arrays["lfe_s_travel_s"][:, rows],
         float(index["sampling_rate_hz"].iloc[0]),
         (low_hz, high_hz),
         float(arrays.get("lfe_template_s", [settings["template_s"]])[0]),

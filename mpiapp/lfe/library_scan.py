@@ -82,7 +82,7 @@ def _enter(study: LibraryStudy) -> tuple[Ledger, Stacks]:
     ledger.sieve.count("families in the library")
     ledger.note(sources, snr=families.stack_snr(library.traces))
     ledger.table = ledger.table.assign(**{n: table[n].to_numpy() for n in _CARRIED if n in table})
-    ledger.reject(sources, "with channels here", ~library.traces.any(axis=(1, 2, 3)), NO_CHANNEL)
+    ledger.reject(sources, "with channels here", ~np.any(library.traces, (1, 2, 3)), NO_CHANNEL)
     return ledger, stacks
 
 

@@ -223,7 +223,7 @@ class Passes:
             numbers = np.unique(np.concatenate(owners.ranks.allgather(numbers)))
             members = self.around([self.days.all[n] for n in numbers], events, owners)
             known = known.with_events(members)
-        chosen = {self.days.all[number]: number for number in numbers}
+        chosen = {self.days.all[number]: int(number) for number in numbers}
         stacks = self._sum(stage, known, members, chosen, len(sources))
         return Known.of(self.study, sources, stacks, events)
 

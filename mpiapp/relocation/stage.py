@@ -26,9 +26,9 @@ def run(job: Job, settings: RelocationSettings) -> Outcome:
     if ranks.broadcast(stacks is None):
         return catalog.no_families()
     rays = Rays(model, stacks.families, stacks.stations) if stacks else None
-    windows, pairs, travel_s, gradients = ranks.broadcast(
-        _prepare(stacks, rays, settings) if stacks and rays else None
-    )
+    prepared = ranks.broadcast(_prepare(stacks, rays, settings) if stacks and rays else None)
+    assert prepared
+    windows, pairs, travel_s, gradients = prepared
     measured = measure_pairs(job, windows, pairs, travel_s, gradients, settings.max_separation_km)
     if not (stacks and rays):
         return Outcome()

@@ -174,8 +174,8 @@ def ruled_runs(samples: Floats, shortest: int, rounding: float, precision: float
         if stop - first >= shortest and first > _CALM and stop < samples.size - 1 - _CALM:
             rough_before = rough_after = 0
             for i in range(_CALM):
-                rough_before += _bend(samples, first - 1 - i) > 4 * allowed
-                rough_after += _bend(samples, stop + i) > 4 * allowed
+                rough_before += int(_bend(samples, first - 1 - i) > 4 * allowed)
+                rough_after += int(_bend(samples, stop + i) > 4 * allowed)
             if min(rough_before, rough_after) > _CALM // 2:
                 runs.append((first, stop))
         probe = stop + shortest - 1

@@ -97,7 +97,8 @@ def open_run(folder: str | Path) -> Run:
 def open_thinned(folder: Path, most_rows: Mapping[str, int]) -> Run:
     """Open a run with some catalogs thinned evenly to a number of rows."""
     with _opened(folder) as file:
-        workflows, thinned = _texts(file["workflows"]), {}
+        workflows = _texts(file["workflows"])
+        thinned: dict[str, Any] = {}
         for workflow, (name, most) in product(workflows, most_rows.items()):
             if (table := file.get(f"{workflow}/catalogs/{name}")) is not None:
                 rows = len(table[_texts(table["_columns"])[0]])

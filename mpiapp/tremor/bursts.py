@@ -201,7 +201,7 @@ class History:
             power[slice(*span)] / burst.peak_power,
             measures,
             np.fmax.reduce(peaks, 2),
-            self._wild.any(1),
+            np.any(self._wild, 1),
             [(s, times_s[s], used[s]) for s in nearest[:SPECTRUM_STATIONS]],
         )
 

@@ -76,7 +76,7 @@ class Meter:
 
     def measure(self, envelopes: Floats, usable: Bools) -> float:
         """Return the weighted sum of correlations at the best node, in standard deviations."""
-        traces, heard = station_traces(envelopes, usable), usable.any(1)
+        traces, heard = station_traces(envelopes, usable), np.any(usable, 1)
         live = heard[self.links.ends].all(1)
         if not live.any():
             return 0.0
@@ -118,7 +118,7 @@ def shift_apart(
         window = np.take_along_axis(values, places[:, None], 2)
         usable = usable_channels(window, meter.vertical)
         first = normalize(compress(window[np.arange(len(window)), usable.argmax(1)]))
-        ends = links.ends[usable.any(1)[links.ends].all(1)]
+        ends = links.ends[np.any(usable, 1)[links.ends].all(1)]
         return meter.measure(window, usable), (first @ first.T)[tuple(ends.T)]
 
     trials = thread_map(trial, random.integers(recorded.size, size=(_NULL_WINDOWS, len(values))))

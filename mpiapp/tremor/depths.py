@@ -32,7 +32,7 @@ class Slab:
     @classmethod
     def under(cls, volume: RayTable, depth_km: Raster, spread_km: float) -> "Slab":
         """Return the part of a grid of depths that lies under the box."""
-        east, north = np.linspace(*volume.bounds_km[:, :2], _SLAB_NODES).T
+        east, north = np.linspace(volume.bounds_km[0, :2], volume.bounds_km[1, :2], _SLAB_NODES).T
         places = volume.frame.to_degrees(*np.meshgrid(east, north, indexing="ij"))
         return cls(depth_km.sample(*places), spread_km)
 
@@ -71,10 +71,9 @@ class Band:
 
     def log_density(self, volume: RayTable, points_km: Floats, blur_km: Floats) -> Floats:
         """Return the logarithm of the mean density within `blur_km` of each depth."""
-        edges_km, above = (
-            np.linspace(*volume.bounds_km[:, 2], LAYERS + 1),
-            np.append(0, self.shares.cumsum()),
-        )
+        top_km, bottom_km = volume.bounds_km[:, 2]
+        edges_km = np.linspace(top_km, bottom_km, LAYERS + 1)
+        above = np.append(0, self.shares.cumsum())
         upper, lower = (
             np.interp(points_km[:, 2] + km, edges_km, above) for km in (-blur_km, blur_km)
         )

@@ -55,7 +55,8 @@ class Posterior:
     def by_layer(self, arrivals_s: Floats) -> Floats:
         """Return the probability of each of the box's LAYERS."""
         points_km, shares, sides_km = self._robust_cells(arrivals_s)
-        edges_km = np.linspace(*self.volume.bounds_km[:, 2], LAYERS + 1)[:, None]
+        top_km, bottom_km = self.volume.bounds_km[:, 2]
+        edges_km = np.linspace(top_km, bottom_km, LAYERS + 1)[:, None]
         return np.diff(np.clip((edges_km - points_km[:, 2]) / sides_km[:, 2] + 0.5, 0, 1) @ shares)
 
     def _robust_cells(self, arrivals_s: Floats) -> tuple[Floats, ...]:

@@ -40,7 +40,8 @@ class Timing:
     ) -> Self:
         """Return the timing of sources with arrivals [source, (time, error), station]."""
         sources = _Sources(volume, points_km, *arrivals_s.swapaxes(0, 1))
-        delays_s, covariance = given_s, np.zeros((given_s.size, given_s.size))
+        delays_s = given_s
+        covariance: Floats = np.zeros((given_s.size, given_s.size))
         scatter_s = sources.settle(delays_s, _USUAL_SCATTER_S)
         whole_s = scatter_s = sources.settle(delays_s, scatter_s)
         for _ in range(_ROUNDS if learn else 0):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Correlator:
         rules, settings = self.study.rules, self.study.settings
         if not self.null:
             return rules
-        correlations = {
+        correlations: dict[str, Any] = {
             key: min(self.null.pair_correlation, getattr(rules, key))
             for key in ("min_correlation", "min_template_correlation")
             if key not in settings.model_fields_set
@@ -59,7 +60,7 @@ class Correlator:
             # Thresholds this low cannot tell a second source from the first one's side lobe.
             sources = sources[:1]
         triggered = bool(self.null) or len(window.channels) >= self.study.rules.min_pairs
-        heard = usable.any(1) & (len(sources) == 1)
+        heard = np.any(usable, 1) & (len(sources) == 1)
         return triggered, [self._timed(window, source, heard) for source in sources]
 
     def locate_if_clear(
@@ -68,7 +69,8 @@ class Correlator:
         """Return the source on which most pairs of components agree, if there is one."""
         window, sources = self._attempt(values, usable, self.study.rules, random)
         pairs = usable.sum(1)[self.study.links.ends].prod(1).sum()
-        return [self._timed(window, s, usable.any(1)) for s in sources[:1] if 2 * s.pairs > pairs]
+        heard = np.any(usable, 1)
+        return [self._timed(window, s, heard) for s in sources[:1] if 2 * s.pairs > pairs]
 
     def _attempt(
         self, values: Floats, usable: Bools, rules: Rules, random: np.random.Generator
@@ -89,7 +91,7 @@ class Correlator:
     def _timed(self, window: Window, source: Location, heard: Bools) -> Location:
         if not self.study.settings.relocates:
             return source
-        times_s, used = self.study.volume.trace(source.point_km)[0], source.weights.any(1)
+        times_s, used = self.study.volume.trace(source.point_km)[0], np.any(source.weights, 1)
         least = self.weak_rules.min_template_correlation
         return replace(source, arrivals_s=time_arrivals(window, times_s, used, used | heard, least))
 

@@ -56,7 +56,7 @@ def chance_of_fit(
         gram, projection = design @ design.swapaxes(1, 2), records @ design.swapaxes(1, 2)
         explained = np.maximum(explained, inversion.solve(gram[:, None], projection)[1].max(axis=0))
     tail = Tail.fit(explained[1:], exposure=len(explained) - 1)
-    return float(min(tail.expected(explained[0]), 1))
+    return min(float(tail.expected(explained[0])), 1.0)
 
 
 def earlier_samples(layout: Layout) -> Ints:

@@ -174,7 +174,7 @@ def _invert_stacks(job: Job, settings: VlfSettings) -> Outcome:
     inputs.add_trial_depths(job.subject, settings, sources)
     medium = inputs.make_medium(job, settings, sources)
     layout = medium.synthetics.layout
-    samples = max(-layout.start, layout.stop + search_pass.samples_after(layout))
+    samples: float = max(-layout.start, layout.stop + search_pass.samples_after(layout))
     samples += max(
         stack_pass.farthest_shift(layout), 2 * settings.search.template_s * layout.rate_hz
     )

@@ -66,9 +66,9 @@ class Subject:
             raise SharedInputError(
                 f"lfe.stations matches no station with data; those are {listing(names[:, 0])}"
             )
-        if absent := list(compress(self.lfe_stations, ~matches.any(axis=1))):
+        if absent := list(compress(self.lfe_stations, ~np.any(matches, axis=1))):
             network.problems.append(f"in lfe.stations, but without data: {listing(absent)}")
-        chosen = matches.any(axis=0)
+        chosen = np.any(matches, axis=0)
         return network if chosen.all() else network.only(chosen)
 
     @property
