@@ -109,7 +109,8 @@ def source_stamp(function: Callable[..., Any]) -> str:
 
     Numba looks at the first only, and would run old code after a change to any other.
     """
-    parts, seen, pending = set(), set(), [function]
+    parts = {_file_hash(str(Path(__file__).with_name("compile.py")))}
+    seen, pending = set(), [function]
     while pending:
         if (current := pending.pop()) in seen:
             continue

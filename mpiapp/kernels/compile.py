@@ -20,12 +20,17 @@ boolean = cast(Callable[[Any], bool], np.bool_)
 
 def kernel(function: F) -> F:
     """Compile with IEEE arithmetic, in the order written."""
-    return _compile(function)
+    # Left unsaid, it would take the arithmetic of the caller that happens to compile it.
+    return _compile(function, fastmath=False)
 
 
 def fast_kernel(function: F) -> F:
-    """Compile with sums that may be reordered into vectors; the order is fixed on one CPU type."""
-    return _compile(function, fastmath=_REORDERED)
+    """Compile with sums that may be reordered into vectors; the order is fixed on one CPU type.
+
+    Each caller inlines its own copy. Otherwise all would run whichever copy was loaded first, and
+    a process that compiles would round unlike one that reads the cache.
+    """
+    return _compile(function, fastmath=_REORDERED, forceinline=True)
 
 
 def inner(function: F) -> F:
@@ -40,7 +45,7 @@ def step(function: F) -> F:
 
 def fast_inner(function: F) -> F:
     """Compile like `fast_kernel` what only kernels call."""
-    return cast(F, numba.njit(fastmath=_REORDERED, **_FOR_KERNELS)(function))
+    return cast(F, numba.njit(fastmath=_REORDERED, forceinline=True, **_FOR_KERNELS)(function))
 
 
 def inlined(function: F) -> F:
