@@ -55,9 +55,9 @@ def release_environment() -> dict[str, str]:
     return {**os.environ, "PYTHONPATH": str(folder)}
 
 
-def ask_peer(name: str, **arrays) -> dict:
+def ask_peer(name: str, script: str = "", **arrays) -> dict:
     """Run benchmarks/peers/run_<name>.py on one thread; it maps one .npz file to another."""
-    return _ask([peer_python(name), SCRIPTS / f"run_{name}.py"], os.environ, arrays)
+    return _ask([peer_python(name), SCRIPTS / f"run_{script or name}.py"], os.environ, arrays)
 
 
 def ask_release(name: str, **arrays) -> dict:

@@ -80,7 +80,7 @@ def test_every_figure_is_a_png_and_a_pdf(run):
     }
     assert names["png"] == names["pdf"]
     counts = Counter(name.split("_")[0] for name in names["png"])
-    assert [counts[name] for name in ("lfe", "source", "geodesy", "residuals")] == [3, 7, 9, 4]
+    assert [counts[name] for name in ("lfe", "source", "geodesy", "residuals")] == [4, 9, 9, 4]
 
 
 def test_only_one_workflow_runs_again_and_the_others_stay(run):
@@ -215,7 +215,7 @@ def test_the_python_examples_in_the_docs_run(run, monkeypatch):
     names = {}
     for example in examples:
         exec(example, names)
-    assert len(examples) == 4
+    assert len(examples) == 5
     assert len(names["stream"]) == 30
     assert len(names["strict"].catalogs["lfe_detections"]) < len(names["events"])
     assert names["sums"].argmax() == 2000

@@ -53,4 +53,4 @@ def test_catalogs_of_a_dropped_workflow_stay_and_are_named(again, caplog):
     run = again(only=(), activity=None)
     assert "activity" not in run.outcomes
     assert (run.folder / "catalogs" / "activity_zones.csv").is_file()
-    assert "not of this run: activity_daily.csv" in caplog.text
+    assert "not of this run: activity_cycles.csv, activity_daily.csv" in caplog.text

@@ -139,7 +139,7 @@ def test_no_event_gives_empty_tables_and_status_0(scene, tmp_path):
         ).returncode
         == 0
     )
-    assert [text.count(b"\n") for text in catalog_bytes(tmp_path).values()] == [1, 1]
+    assert [text.count(b"\n") for text in catalog_bytes(tmp_path).values()] == [1, 1, 1]
     assert ("coherent", 0) in mpiapp.open_run(tmp_path).outcomes["lfe"].funnel
     assert "coherent" in (tmp_path / "report.html").read_text()
 

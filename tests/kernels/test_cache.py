@@ -91,7 +91,7 @@ def test_a_second_process_compiles_only_when_cold_and_ends_with_the_run(monkeypa
 
     monkeypatch.setattr(subprocess, "Popen", start)
     monkeypatch.setattr(os, "cpu_count", lambda: 2)
-    monkeypatch.setattr(screen_scan.scan_group._cache, "is_empty", lambda: cold)
+    monkeypatch.setattr(screen_scan.scan_groups._cache, "is_empty", lambda: cold)
     with pytest.raises(KeyError), ahead.compiling_aside():
         raise KeyError
     assert len(started) == cold and all(helper.poll() is not None for helper in started)
@@ -99,4 +99,4 @@ def test_a_second_process_compiles_only_when_cold_and_ends_with_the_run(monkeypa
 
 def test_compiling_ahead_fills_the_cache():
     ahead.compile_largest()
-    assert not screen_scan.scan_group._cache.is_empty()
+    assert not screen_scan.scan_groups._cache.is_empty()

@@ -38,10 +38,13 @@ def guerrero_twin(field_data, days, seed, families=None):
     return Twin(pd.DataFrame(places, columns=["longitude", "latitude"]), stations, days, seed)
 
 
+def twin_paths(folder):
+    return [f"data.waveforms='{folder}/archive'", f"data.stations='{folder}/stations.xml'"]
+
+
 def twin_config(folder, overrides=()):
     """Return configs/guerrero.toml, led to a twin's files."""
-    paths = [f"data.waveforms='{folder}/archive'", f"data.stations='{folder}/stations.xml'"]
-    return mpiapp.load_config(GUERRERO, [*paths, *overrides])
+    return mpiapp.load_config(GUERRERO, [*twin_paths(folder), *overrides])
 
 
 def _real_stack(field_data, family):

@@ -21,9 +21,9 @@ LATER_MIDNIGHT_S = 2 * 86_400
 FAILING = """
 import os
 from mpiapp.__main__ import main
-from mpiapp.lfe import match_pass
+from mpiapp.lfe import pursuit
 if os.environ["PMI_RANK"] != "0":
-    match_pass.measure_peaks = None
+    pursuit.measure_all = None
 main()
 """
 
@@ -152,7 +152,8 @@ def test_only_what_follows_from_a_change_is_done_again(scene, tmp_path, scanned,
     monkeypatch.setattr(stack_pass, "WORTH_KEEPING_S", 0)
 
     def rerun(templates, *changes):
-        config, changes = scene.config(templates), ["lfe.false_detection_days=0", *changes]
+        # Left to itself, the length follows the templates' distances.
+        config = scene.config(templates, "template_s = 8\nfalse_detection_days = 0")
         fresh = find_lfes(config, changes)
         scanned.clear()
         assert same_catalogs(find_lfes(config, changes, tmp_path), fresh)

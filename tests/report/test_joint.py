@@ -26,7 +26,7 @@ def joint_run(slip_days, step_mm):
     positions[:, :, rng.random(DAYS) < 0.1] = np.nan
     outcome = Outcome(
         {
-            "lfe_detections": pd.DataFrame({"time": times.repeat(counts)}),
+            "lfe_detections": pd.DataFrame({"time": times.repeat(counts), "family": "A"}),
             "slow_slip": pd.DataFrame(
                 {
                     "time": times[slip_days],

@@ -125,7 +125,7 @@ def test_names_stay_text_and_the_table_sorts_filters_and_opens(tmp_path, open_re
     picture = page.locator("#family-stack").screenshot()
     page.fill("#family-search", "1+1")
     names.click()
-    assert page.inner_text("#family-name") == hostile[1]
+    assert page.inner_text("#family-name").startswith(f"{hostile[1]}: ")
     assert page.locator("#family-stack").screenshot() != picture
 
 
@@ -135,7 +135,8 @@ def test_a_report_of_nothing_names_the_step_and_drops_old_figures(tmp_path, open
     assert (figures / "lfe_family.pdf").read_bytes().startswith(b"%PDF")
     (figures / "mine.png").touch()
     mpiapp.run(mpiapp.load_config(config, ["lfe.beam.min_coherence=1"]), tmp_path / "out")
-    assert [path.name for path in figures.glob("*.p*")] == ["mine.png"]
+    left = {path.stem for path in figures.glob("*.p*")}
+    assert left == {"mine", "lfe_selection", "data_quality"}
     assert "nothing is left after the step “coherent”" in open_report(tmp_path / "out").inner_text(
         "#found"
     )

@@ -122,7 +122,7 @@ def test_the_runs_events_are_sampled_and_counted_once(inputs, tmp_path):
     ("overrides", "cause"),
     [
         (["residuals.gravity=bathymetry.nc"], "its unit is m, so it is no grid of gravity"),
-        (["residuals.gravity=trench.csv"], "not readable as a NetCDF grid"),
+        (["residuals.gravity=trench.csv"], "needs rows of longitude, latitude and z"),
         (["residuals.gravity=absent.nc"], "absent.nc: no such file"),
         (["residuals.profile_spacing_km=900"], r"2 profile\(s\)"),
         (["residuals.latitude=[15,18]"], "both latitude and longitude"),

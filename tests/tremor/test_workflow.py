@@ -322,7 +322,7 @@ def test_polarization_finds_the_rake_through_site_gains(tmp_path):
         ("polarization.site_gains", "station,gain\nS01,1\nXX.S01,2", "more than one gain"),
         ("labels.corrections", "time,label\n2005-03-20T00:00:00,whale", "'whale' is none of"),
         ("location.corrections", "station,delay_s\nS01,500", "in seconds"),
-        ("location.slab", "not a grid", "not readable as a NetCDF grid"),
+        ("location.slab", "not a grid", "no column named"),
         ("labels.corrections", "time\n2005-03-20T00:00:00", "no column named label"),
     ],
 )
