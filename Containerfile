@@ -15,6 +15,10 @@ RUN apt-get update \
     && apt-get clean && rm -rf /var/lib/apt/lists/* \
     && python3 -m venv --system-site-packages /opt/mpiapp
 
+# Debian turns UCX and OFI off, which leaves TCP. A container cannot open its peers' /proc links.
+RUN sed -i -E '/^[^#]*= *\^.*(ucx|ofi)/d' /etc/openmpi/openmpi-mca-params.conf
+ENV UCX_POSIX_USE_PROC_LINK=n
+
 # Apptainer mounts the user's home, whose Python packages must not replace the image's.
 ENV PATH=/opt/mpiapp/bin:/usr/local/bin:/usr/bin:/bin \
     PYTHONNOUSERSITE=1 \
@@ -41,5 +45,11 @@ COPY mpiapp /src/mpiapp
 RUN pip install --no-cache-dir --no-deps /src \
     && rm -rf /src \
     && python -c "import h5py, mpiapp.pipeline; assert h5py.get_config().mpi"
+
+# The demo leaves its compiled kernels beside the source, for the type of CPU that builds the image.
+RUN mkdir /tmp/warm && cd /tmp/warm && export MPIAPP_MPI=0 HOME=/tmp/warm \
+    && mpiapp demo --out demo \
+    && mpiapp run demo/inputs/demo.toml --out demo --only lfe --set 'lfe.rules="frank2014"' \
+    && cd / && rm -rf /tmp/warm
 
 CMD ["python", "-m", "mpiapp", "--help"]

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.fft
 from scipy.ndimage import gaussian_filter1d
 
-from mpiapp.base.arrays import Floats
+from mpiapp.base.arrays import Bools, Floats
 from mpiapp.base.times import SECOND_NS, from_ns, to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import KM_PER_DEGREE, distance_km, geodesic
@@ -33,6 +33,7 @@ _TREMOR_BAND_HZ = (2.2, 7.0)
 _LFE_CORNER_HZ = 3.0
 _SPACING_S = 315
 _IMPOSTORS = {6: "earthquake", 15: "T phase", 23: "earthquake"}
+_SAME_PLACE_KM = 8.0
 _MATCH_S = 60
 
 
@@ -208,6 +209,8 @@ def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
     rows = run.catalogs["tremors"]
     rows = rows[(to_ns(rows["time"]) >= first_ns) & (to_ns(rows["time"]) < last_ns)]
     planted, impostors = truth["tremors"], truth["tremor_impostors"]
+    of_lfes = _is_made_of_lfes(rows, truth)
+    rows, of_lfes = rows[~of_lfes], kept_rows(rows[of_lfes])
     pairs = nearest_in_time(planted, rows[rows["label"] == "tremor"]).dropna(subset="label")
     error_km = distance_km(
         pairs["latitude"], pairs["longitude"], pairs["latitude_found"], pairs["longitude_found"]
@@ -220,6 +223,7 @@ def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
         Score(
             "tremors that are not alone", str((planted["cluster"] != "none").sum()), f"{len(kept)}"
         ),
+        Score("bursts of LFEs, which are tremor too", "", str(len(of_lfes))),
         Score("median epicentre error", "", f"{pd.Series(error_km).median():.1f} km"),
         Score(
             "median energy magnitude",
@@ -233,6 +237,24 @@ def compare(run: Run, truth: dict[str, pd.DataFrame]) -> list[Score]:
             str((labelled["label"] == labelled["label_found"]).sum()),
         ),
     ]
+
+
+def _is_made_of_lfes(rows: pd.DataFrame, truth: dict[str, pd.DataFrame]) -> Bools:
+    """Return which rows hold a planted LFE from their own place, and lie by no planted tremor."""
+
+    def holds(events: pd.DataFrame) -> Bools:
+        times_ns, slack_ns = to_ns(events["time"])[:, None], _MATCH_S * SECOND_NS // 4
+        during = (times_ns > to_ns(rows["start"]) - slack_ns) & (
+            times_ns < to_ns(rows["end"]) + slack_ns
+        )
+        places = (events[name].to_numpy()[:, None] for name in ("latitude", "longitude"))
+        km = distance_km(*places, rows["latitude"].to_numpy(), rows["longitude"].to_numpy())
+        return np.any(during & (km < _SAME_PLACE_KM), axis=0)
+
+    if "lfe_events" not in truth:
+        return np.zeros(len(rows), bool)
+    lfes = truth["lfe_events"].merge(truth["lfe_families"], on="family")
+    return holds(lfes) & ~holds(truth["tremors"])
 
 
 def nearest_in_time(planted: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:

@@ -26,9 +26,20 @@ def test_eight_ranks_run_the_demo_without_a_home(tmp_path):
     output = call("srun", "-n", 8, *container, *NO_HOME, "python", "-m", "mpiapp")
     assert "written by 8 ranks through MPI-IO" in output
     assert "nonexistent" not in output
+    assert "compiling" not in output
     run = open_run(tmp_path / "mpiapp-demo")
     assert set(run.outcomes) == {"data", *WORKFLOWS}
     assert len(run.catalogs["lfe_detections"]) > 50
+
+
+def test_ucx_and_ofi_are_on_offer_and_the_doctor_names_the_transport(tmp_path):
+    settings = call(*in_image(), "grep", "-v", "^#", "/etc/openmpi/openmpi-mca-params.conf")
+    assert not re.search("ucx|ofi", settings), settings
+    container = in_image(*homeless(tmp_path), "--bind", "/run/slurm")
+    # Open MPI takes UCX by itself only where there is a fast card.
+    forced = ["OMPI_MCA_pml=ucx", "OMPI_MCA_pml_ucx_tls=any", "OMPI_MCA_pml_ucx_devices=any"]
+    doctor = ["env", *forced, "python", "-m", "mpiapp", "doctor"]
+    assert "UCX over TCP" in call("srun", "-N", 2, "-n", 4, *container, *doctor)
 
 
 def test_an_unknown_user_can_run_it(tmp_path):
