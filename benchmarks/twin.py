@@ -2,7 +2,7 @@
 
     python -m benchmarks.twin FOLDER [DAYS [SEED [KEY=VALUE ...]]]
 
-The archive takes 70 MB a day and the run as much again. An archive that is there is used again.
+The archive takes 45 MB a day, and the run 125. An archive that is there is used again.
 """
 
 import resource

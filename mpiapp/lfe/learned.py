@@ -22,6 +22,9 @@ from mpiapp.lfe.survey import survey
 from mpiapp.store.outcome import Outcome
 
 _NO_PLACE = "not a wave from one place"
+_SMALL_FAMILY, _FEWEST_CLEAR, _CLEAR_MARGIN = 20, 3, 1.5
+"""A stack fits the noise that it was made of, which lifts a few matches just over the threshold.
+Those of a real source reach well beyond it."""
 
 
 def run(days: Days, random: Callable[..., np.random.Generator]) -> Outcome:
@@ -99,6 +102,11 @@ def _settle(
         few = counts < study.given.selection.min_detections
         led = owners.agree(sources, _is_led_by_one(events, len(sources)))
         ledger.reject(sources, "", few & led, TOO_FEW)
+        if not study.is_given("threshold"):
+            clear = events["significance"] >= thresholds[events["family"]] + _CLEAR_MARGIN
+            clear = owners.agree(sources, np.bincount(events["family"], clear, len(sources)))
+            marginal = (counts < _SMALL_FAMILY) & (clear < _FEWEST_CLEAR)
+            ledger.reject(sources, "", marginal, LIKE_NOISE)
     ledger.reject(sources, "", selection.low_snr(snr, settings), "low SNR")
     ledger.note(sources, threshold=thresholds.round(2))
     share = thresholds[events["family"]] / events["significance"]

@@ -15,6 +15,8 @@ from mpiapp.workflow.work import Work
 
 _GIB = 2**30
 _NULLS_A_DAY = 64
+_LAST_SCANS, _LEARNING_SCANS, _USUAL_FAMILIES = 0.3, 2.0, 2000
+"""In the time of an exact scan, which the screen cuts several times."""
 _LIBRARIES_BYTES = 400 << 20
 
 
@@ -40,12 +42,18 @@ def describe_workload(study: Study, work: Work) -> list[str]:
     slots = 3 * study.template_stations
     scans = settings.iterations + min(1, settings.false_detection_days / len(days))
     traces = stations * len(set(settings.beam.phases)) * (study.events is None)
+    beamed = samples
+    if choices.is_learned(study.given):
+        # Rounds on the learning days, and then one scan of all.
+        share = min(1, settings.learning_days / len(days))
+        scans, beamed = _LAST_SCANS + _LEARNING_SCANS * share, samples * share
+        templates = min(templates, _USUAL_FAMILIES) if study.events is None else templates
     if isinstance(study, LibraryStudy):
         scans, traces = 1.1 + _NULLS_A_DAY / templates, 0
     rates = stored_rates()
     used = touching(network.index, network.start_ns, network.end_ns)
     raw_samples = ((used["end_ns"] - used["start_ns"]) * 1e-9 * used["rate_hz"]).sum()
-    core_s = rates.seconds(raw_samples, nodes, traces, samples, templates * slots * samples * scans)
+    core_s = rates.seconds(raw_samples, nodes, traces, beamed, templates * slots * samples * scans)
     cores = work.ranks.size * thread_count()
     stacks_bytes = templates * 3 * stations * study.stack_span[1] * 4
     spectra_bytes = templates * slots * 8 * fft_length(study.samples(settings.later_template_s))
@@ -57,7 +65,7 @@ def describe_workload(study: Study, work: Work) -> list[str]:
     lines = [
         *(f"{what}: {choice}" for what, choice in choices.describe(study)),
         f"{len(days)} day(s) at {rate_hz:g} Hz, {nodes:,} nodes, "
-        f"at most {templates:,} templates of {slots} channels",
+        f"for {templates:,} templates of {slots} channels",
         f"time: up to about {timedelta(seconds=max(1, round(core_s / cores)))} "
         f"on {cores} core(s), after the kernels are compiled ({rates.source})",
         f"memory: up to about {memory / _GIB:.1f} GiB a rank; "

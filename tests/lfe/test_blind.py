@@ -51,8 +51,12 @@ def test_aftershocks_are_not_called_lfes(field_data, tmp_path):
     assert catalogs["lfe_station_faults"].empty
 
 
-def test_real_stacks_in_real_noise_are_found_once_each(field_data, tmp_path):
-    config, planted = scenes.real_stacks_in_real_noise(field_data, tmp_path, SEED)
+@pytest.mark.parametrize(
+    "seed", [SEED, *(pytest.param(seed, marks=pytest.mark.validation) for seed in range(12, 17))]
+)
+def test_real_stacks_in_real_noise_are_found_once_each(field_data, tmp_path, seed):
+    """The rule for small families was made after SEED gave a false one; the others are fresh."""
+    config, planted = scenes.real_stacks_in_real_noise(field_data, tmp_path, seed)
     catalogs = find_lfes(config).catalogs
     print(score := score_catalog(catalogs, planted))
     assert score["found_once"] == score["families"] == 3
