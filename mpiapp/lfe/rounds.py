@@ -59,6 +59,9 @@ class Learner:
             self._enter(sources)
             before = len(known or ())
             known = self.round(number, chosen, known, sources, patterns)
+            # One that repeated and was lost to another family may have been wrongly so.
+            status = np.array(self.ledger.sieve.status, object)[sources.number]
+            seeker.reopen(sources.anchor[(status != TOO_FEW) & ~self.ledger.kept(sources)])
             if len(known or ()) - before > _LITTLE * before:
                 fresh = False
                 continue

@@ -76,6 +76,8 @@ class Seeker:
         self.step, self._nodes = self._resolution()
         self.window = max(_STEPS_A_WINDOW // 2, round(self.width / self.step))
         self.tried = np.zeros(0, np.int64)
+        self._closed = self.tried
+        """The anchors that are not to be tried again."""
         self.peaks = self.above_noise = 0
         """The counts of the first round."""
 
@@ -119,7 +121,7 @@ class Seeker:
         def compute(day: Day, record: Record) -> Arrays:
             return self._day(day, record, known, a_day, day in with_null)
 
-        key = study.grid_key, self.width, study.template_stations, a_day, self.tried, with_null
+        key = study.grid_key, self.width, study.template_stations, a_day, self._closed, with_null
         parts = self.passes.scan(stage, chosen, known, key, compute)
         merits, null = (np.concatenate([p.pop(name) for p in parts]) for name in ("merits", "null"))
         tail = Tail.fit(null, days.seconds(with_null) / days.seconds(chosen))
@@ -136,8 +138,13 @@ class Seeker:
         peaks = take_rows(peaks, np.argsort(-peaks["merit"], kind="stable"))
         numbers = np.arange(peaks["node"].size)
         self.tried = np.append(self.tried, peaks["anchor"])
+        self._closed = np.append(self._closed, peaks["anchor"])
         sources = study.node_sources(numbers, peaks["anchor"], peaks["node"], peaks["origin_s"])
         return sources, Patterns(*(peaks[field.name] for field in fields(Patterns)))
+
+    def reopen(self, anchors: Ints) -> None:
+        """Let some candidates be tried again, if they are still unexplained."""
+        self._closed = self._closed[~np.isin(self._closed, anchors)]
 
     def _day(
         self, day: Day, record: Record, known: Known | None, most: int, with_null: bool
@@ -165,7 +172,7 @@ class Seeker:
         first_s_wave = study.clock.samples(s_s.min(axis=1) - p_s.min(axis=1))
         anchor = record.first_sample + sample * self.step + first_s_wave
         origin_s = -s_s.min(axis=1)
-        tried = np.sort(np.append(self.tried, np.iinfo(np.int64).max))
+        tried = np.sort(np.append(self._closed, np.iinfo(np.int64).max))
         fresh = tried[np.searchsorted(tried, anchor - self.width)] > anchor + self.width
         origins_ns = study.clock.time_ns(anchor) + (1e9 * origin_s).astype(np.int64)
         mine = np.flatnonzero(fresh & passes.days.owns(day, origins_ns))

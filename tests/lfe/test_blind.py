@@ -1,6 +1,6 @@
 """Real and unkind records, with no key in [lfe] but the band. `make validate` prints the figures.
 
-The method was developed on seeds under 10.
+The method was developed on seeds under 10; the rule for small families with 11 in view too.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ import pytest
 from mpiapp.base.times import to_ns
 from mpiapp.base.verdicts import kept_rows
 from mpiapp.earth.geometry import distance_km
-from mpiapp.synthetic.scoring import score_catalog
+from mpiapp.synthetic.scoring import match_families, score_catalog
 from tests.launch import field_config, run_stage
 from tests.lfe import scenes
 from tests.small_network import find_lfes
@@ -55,12 +55,14 @@ def test_aftershocks_are_not_called_lfes(field_data, tmp_path):
     "seed", [SEED, *(pytest.param(seed, marks=pytest.mark.validation) for seed in range(12, 17))]
 )
 def test_real_stacks_in_real_noise_are_found_once_each(field_data, tmp_path, seed):
-    """The rule for small families was made after SEED gave a false one; the others are fresh."""
+    """The record has a few small earthquakes of its own, which can make a family `unclear`."""
     config, planted = scenes.real_stacks_in_real_noise(field_data, tmp_path, seed)
     catalogs = find_lfes(config).catalogs
     print(score := score_catalog(catalogs, planted))
-    assert score["found_once"] == score["families"] == 3
-    assert "earthquake" not in set(kept_rows(catalogs["lfe_families"])["kind"])
+    kinds = kept_rows(catalogs["lfe_families"]).set_index("family")["kind"]
+    ours = match_families(catalogs["lfe_detections"], planted)[1].dropna()["family"]
+    assert score["found_once"] == 3
+    assert set(kinds.index[kinds == "lfe"]) == set(ours)
     assert catalogs["lfe_station_faults"].empty
 
 
