@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from mpiapp.base.arrays import Arrays, Bools, Floats, take_rows
-from mpiapp.lfe import beam_pass, catalog, choices, completeness, families, selection
+from mpiapp.base.arrays import Arrays, Floats, take_rows
+from mpiapp.lfe import beam_pass, catalog, choices, completeness, families, impostors, selection
 from mpiapp.lfe.days import Days
 from mpiapp.lfe.known import Known
 from mpiapp.lfe.match_pass import times_ns
@@ -22,9 +22,7 @@ from mpiapp.lfe.survey import survey
 from mpiapp.store.outcome import Outcome
 
 _NO_PLACE = "not a wave from one place"
-_SMALL_FAMILY, _FEWEST_CLEAR, _CLEAR_MARGIN = 20, 3, 1.5
-"""A stack fits the noise that it was made of, which lifts a few matches just over the threshold.
-Those of a real source reach well beyond it."""
+_UNRELATED = "its events are not repeats"
 
 
 def run(days: Days, random: Callable[..., np.random.Generator]) -> Outcome:
@@ -100,12 +98,12 @@ def _settle(
     selection.screen(ledger, sources, counts, short, settings, "")
     if not study.is_given("selection.min_detections"):
         few = counts < study.given.selection.min_detections
-        led = owners.agree(sources, _is_led_by_one(events, len(sources)))
+        led = owners.agree(sources, impostors.are_led_by_one(events, len(sources)))
         ledger.reject(sources, "", few & led, TOO_FEW)
+        unrelated = owners.agree(sources, impostors.are_unrelated(events, len(sources)))
+        ledger.reject(sources, "", unrelated, _UNRELATED)
         if not study.is_given("threshold"):
-            clear = events["significance"] >= thresholds[events["family"]] + _CLEAR_MARGIN
-            clear = owners.agree(sources, np.bincount(events["family"], clear, len(sources)))
-            marginal = (counts < _SMALL_FAMILY) & (clear < _FEWEST_CLEAR)
+            marginal = owners.agree(sources, impostors.barely_pass(events, thresholds))
             ledger.reject(sources, "", marginal, LIKE_NOISE)
     ledger.reject(sources, "", selection.low_snr(snr, settings), "low SNR")
     ledger.note(sources, threshold=thresholds.round(2))
@@ -113,15 +111,6 @@ def _settle(
     events = events | {"threshold": events["correlation"] * share}
     kept = ledger.kept(sources)
     return stacks.take(kept), selection.keep_families(events, kept)
-
-
-def _is_led_by_one(events: Arrays, families: int) -> Bools:
-    """Return which families have an event that is a magnitude above their median.
-
-    A few events of like size are a repeater. A shock with a few small ones around it is not yet.
-    """
-    sizes = pd.Series(events["size"]).groupby(events["family"])
-    return (sizes.max() > 10 * sizes.median()).reindex(range(families), fill_value=False).to_numpy()
 
 
 def _funnel(ledger: Ledger) -> list[tuple[str, int]]:
@@ -132,7 +121,7 @@ def _funnel(ledger: Ledger) -> list[tuple[str, int]]:
         "repeating": [TOO_FEW],
         "distinct": ["merged", ECHO],
         "outnumber their null": [LIKE_NOISE],
-        "waves from one place": [_NO_PLACE],
+        "waves from one place": [_NO_PLACE, _UNRELATED],
     }
     if status.isin(added := ["not bursty", "low SNR"]).any():
         steps["within the given limits"] = added
