@@ -20,7 +20,7 @@ from tests.launch import command
 from tests.lfe import scenes
 
 
-def main(folder, days="100", seed="11", *overrides):
+def main(folder, days="100", seed="12", *overrides):
     twin = scenes.guerrero_twin(FIELD_DATA, int(days), int(seed))
     folder = Path(folder).resolve() / f"twin-{days}-{seed}"
     if not (folder / "stations.xml").exists():

@@ -1,6 +1,6 @@
 """Real and unkind records, with no key in [lfe] but the band. `make validate` prints the figures.
 
-The method was developed on seeds under 10; the rule for small families with 11 in view too.
+The method was developed on seeds under 10; `impostors` with the twin and real noise of 11 too.
 """
 
 import numpy as np
@@ -78,7 +78,7 @@ def test_a_day_of_real_stacks_in_unkind_noise(field_data, tmp_path, packed):
 
 @pytest.mark.validation
 def test_the_twin_of_the_guerrero_study(field_data, tmp_path):
-    twin = scenes.guerrero_twin(field_data, 30, SEED)
+    twin = scenes.guerrero_twin(field_data, 30, SEED + 1)
     twin.write(tmp_path)
     scores = {}
     for rules in ("calibrated", "frank2014"):
