@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.transforms import Bbox
 
 from mpiapp.base.arrays import Floats
 from mpiapp.base.times import DAY_NS, SECOND_NS, to_ns
 from mpiapp.earth.geometry import LocalFrame, east_of
 from mpiapp.export.located import kept
 from mpiapp.store.results import Run
+from mpiapp.workflow.map_layers import coast_lines
 from mpiapp.workflow.plotting import COLORS, MOST_POINTS, thinning_step
 
 MOST_LFES = 2_500_000
@@ -41,7 +43,8 @@ def payload(run: Run) -> dict[str, str]:
     families, times = _families(run)
     stacks, samples = _stacks(run)
     data = {
-        "layers": _layers(run),
+        "layers": (layers := _layers(run)),
+        "coasts": _coasts(layers),
         "families": families,
         "stacks": stacks,
         "brought": None if families else _brought_lfes(run),
@@ -112,6 +115,17 @@ def _layers(run: Run) -> list[dict[str, Any]]:
             }
         )
     return layers
+
+
+def _coasts(layers: list[dict[str, Any]]) -> list[Any]:
+    """Return lines of (longitude, latitude), well beyond the points so that the map can move."""
+    if not layers:
+        return []
+    points = np.hstack([[layer["longitude"], layer["latitude"]] for layer in layers])
+    margin_deg = np.clip(np.ptp(points, axis=1).max(), 1, 10)
+    lines = coast_lines(Bbox([points.min(axis=1) - margin_deg, points.max(axis=1) + margin_deg]))
+    step = thinning_step(sum(map(len, lines)))
+    return [np.vstack([line[:-1:step], line[-1:]]).round(3).tolist() for line in lines]
 
 
 def _families(run: Run) -> tuple[dict[str, Any] | None, bytes]:

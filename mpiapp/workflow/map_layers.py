@@ -67,11 +67,17 @@ def _sea(axes: Any) -> Artist:
     return PolyCollection(rings, color=colors, linewidths=0.5, transform=axes.transData)
 
 
-def _coast(axes: Any) -> Artist:
+def coast_lines(view: Bbox) -> list[Floats]:
+    """Return the coasts in and just around a box, as lines [point, (longitude, latitude)]."""
     lines = []
-    for shore, ring in _in_view(axes.viewLim):
+    for shore, ring in _in_view(view):
         on_seam = (np.abs(ring[:, :1] - shore.seams_deg) < 1e-4).any(axis=1)
         lines += np.split(ring, 1 + np.flatnonzero(on_seam[:-1] & on_seam[1:]))
+    return lines
+
+
+def _coast(axes: Any) -> Artist:
+    lines = coast_lines(axes.viewLim)
     return LineCollection(lines, colors=COAST_COLOR, linewidths=0.6, transform=axes.transData)
 
 

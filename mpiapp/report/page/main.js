@@ -11,7 +11,7 @@ Promise.all(["data", "times", "samples"].map(unpack)).then(([json, times, sample
   const data = JSON.parse(new TextDecoder().decode(json));
   const lfeSeconds = data.families ? decodeTimes(data.families, times) : [];
   const families = setUpFamilies(data, new Int8Array(samples.buffer));
-  const views = [setUpMap(data.layers, families.open), setUpTimeline(data, lfeSeconds), families.draw];
+  const views = [setUpMap(data.layers, data.coasts, families.open), setUpTimeline(data, lfeSeconds), families.draw];
   const drawAll = () => views.forEach((draw) => draw());
   addEventListener("resize", drawAll);
   drawAll();

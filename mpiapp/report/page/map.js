@@ -40,7 +40,16 @@ function longAxisDegrees(layers, squeeze) {
   return Math.round(Math.atan2(2 * across, along) * 90 / Math.PI + 180) % 180;
 }
 
-function setUpMap(layers, openFamily) {
+function drawCoastsAndScale(map, coasts, kmPerPixel) {
+  const widthKm = map.width * kmPerPixel, decade = 10 ** Math.floor(Math.log10(widthKm / 4));
+  // On a map under 10 km wide, a coast that is 1 km out would mislead.
+  for (const line of widthKm < 10 ? [] : coasts) map.line(line.map(([east, north]) => [map.x(east), map.y(north)]), "#7C8B96");
+  const km = decade * [5, 2, 1].find((step) => step * decade <= widthKm / 4), x = map.left + 12, y = map.bottom - 10;
+  map.line([[x, y], [x + km / kmPerPixel, y]], QUIET, 2);
+  map.text(`${+km.toPrecision(1)} km`, x + km / kmPerPixel / 2, y - 10);
+}
+
+function setUpMap(layers, coasts, openFamily) {
   if (!layers.length) {
     hideSection("where");
     return () => {};
@@ -68,6 +77,7 @@ function setUpMap(layers, openFamily) {
       .flatMap((layer) => layer.latitude.map((north, i) => ({ layer, i, north, east: layer.longitude[i] })))
       .filter(({ east, north }) => east >= xs[0] && east <= xs[1] && north >= ys[0] && north <= ys[1]);
     const ends = [-2000, 2000].map((far) => [map.x(middle[0]) + far * Math.sin(azimuth), map.y(middle[1]) - far * Math.cos(azimuth)]);
+    map.clipped(() => drawCoastsAndScale(map, coasts, KM_PER_DEGREE * degreesPerPixel));
     map.clipped(() => map.line(ends, QUIET, 1, [5, 5]));
     drawPoints(map, "map", points, ({ east, north }) => [map.x(east), map.y(north)]);
 

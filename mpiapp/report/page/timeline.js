@@ -33,7 +33,7 @@ function setUpTimeline(data, lfeSeconds) {
   const lanes = [], seismic = [], others = [];
   if (lfeSeconds.length) {
     const { times, columns, step } = data.families;
-    for (const [title, color, quakes] of [["LFEs", BLUE, false], ["Earthquake families", ORANGE, true]]) {
+    for (const [title, color, quakes] of [["LFEs", BLUE, false], ["Earthquakes in families", ORANGE, true]]) {
       const parts = times.filter((_, row) => (columns.kind[row] === "earthquake") === quakes);
       const seconds = new Float64Array(parts.reduce((count, part) => count + part.length, 0));
       parts.reduce((at, part) => (seconds.set(part, at), at + part.length), 0);
