@@ -17,6 +17,9 @@ def choose(settings: LfeSettings, crossing_s: float) -> LfeSettings:
         return _with_defaults(settings, {"exact": True})
     period_s = 1 / settings.band_hz[0]
     window_s = min(_PERIODS * period_s, max(_FEWEST_PERIODS * period_s, crossing_s / 2), 1800)
+    if settings.templates and not is_learned(settings):
+        # Nothing is subtracted here, and a short window would find a large event again in its coda.
+        window_s = max(window_s, min(2 * _PERIODS * period_s, settings.template_s))
     settings = _with_defaults(settings, {"template_s": float(f"{window_s:.3g}")})
     chosen: dict[str, Any] = {
         "min_separation_s": settings.template_s / (4 if is_learned(settings) else 2),

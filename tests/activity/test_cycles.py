@@ -173,11 +173,11 @@ def test_clusters_give_a_false_period_or_tide_no_more_often_than_stated(clusters
 
 @pytest.mark.validation
 def test_the_errors_of_the_tide_cover_the_truth(tmp_path, solid_tide):
-    configs = (mpiapp.load_config(two_zones(tmp_path, seed, solid_tide)) for seed in range(1, 21))
+    configs = (mpiapp.load_config(two_zones(tmp_path, seed, solid_tide)) for seed in range(1, 101))
     found = pd.DataFrame([cycles_of(run_stage(config)).loc["downdip"] for config in configs])
     sizes = (found["modulation"] - 0.2) / found["modulation_error"]
     phases = (found["phase_deg"] - 50) / found["phase_error_deg"]
     covered = (sizes.abs() <= 2).sum(), (phases.abs() <= 2).sum()
     print(found.describe().loc[["mean", "std", "max"]].to_string(), "\nwithin 2 errors:", covered)
     assert found["false_alarm_probability"].max() < 0.05
-    assert min(covered) >= 17
+    assert min(covered) >= 85

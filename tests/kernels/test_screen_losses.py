@@ -110,7 +110,7 @@ def test_losses_in_a_day_of_lfes(monkeypatch):
     live = live_windows(np.ones(data.shape, bool), 80)
     noise = paper.band_noise(len(traces), paper.DAY_SAMPLES, seed=1)
     # As from stacks, which hold little noise.
-    bank = cut_bank(data + 0.05 * noise, live, 128, 80, 250, np.random.default_rng(1))
+    bank = cut_bank(data + 0.05 * noise, live, 192, 80, 250, np.random.default_rng(1))
     data += noise
     estimated = audit_screen(data, live, bank, 4, 6)
     print(f"\na day of LFEs, with the RMS estimated: {estimated}")
@@ -124,7 +124,7 @@ def test_losses_on_the_twin(field_data, tmp_path):
     guerrero_twin(field_data, days=1, seed=7).write(tmp_path)
     data, valid = filtered(obspy.read(tmp_path / "archive" / "*/*/*/*/*"), (1, 2), 2)
     live = live_windows(valid, 80)
-    bank = cut_bank(data, live, 320, 80, 250, np.random.default_rng(1))
+    bank = cut_bank(data, live, 480, 80, 250, np.random.default_rng(1))
     audit = audit_screen(data, live, bank, 4, 6, band=(0.1, 0.2))
     print(f"\nthe twin, with the RMS estimated: {audit}")
     assert audit.peaks > 10_000 and audit.lost < audit.peaks / 10_000 and audit.largest_lost < 1.1

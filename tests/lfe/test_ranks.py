@@ -152,8 +152,7 @@ def test_only_what_follows_from_a_change_is_done_again(scene, tmp_path, scanned,
     monkeypatch.setattr(stack_pass, "WORTH_KEEPING_S", 0)
 
     def rerun(templates, *changes):
-        # Left to itself, the length follows the templates' distances.
-        config = scene.config(templates, "template_s = 8\nfalse_detection_days = 0")
+        config, changes = scene.config(templates), ["lfe.false_detection_days=0", *changes]
         fresh = find_lfes(config, changes)
         scanned.clear()
         assert same_catalogs(find_lfes(config, changes, tmp_path), fresh)
