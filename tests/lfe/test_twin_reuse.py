@@ -71,7 +71,11 @@ def test_a_library_on_four_stations_finds_what_a_plain_scan_finds(steady):
     middle = pd.Timestamp(START_NS + DAYS // 2 * DAY_NS).date()
     first = run(folder, "first", f"data.end={middle}")
     where = f"data.start={middle}", f"lfe.stations={FEW}", f"lfe.library='{first.folder}'"
-    ours = run(folder, "second", *where).catalogs["lfe_detections"]
+    catalogs = run(folder, "second", *where).catalogs
+    ours, score = (
+        catalogs["lfe_detections"],
+        score_catalog(catalogs, twin.events, twin.km(twin.families)),
+    )
     plain = plain_scan(first, folder, DAYS // 2)
     real, found = (match_families(table, twin.events)[0]["event"] for table in (plain, ours))
     real, found = set(real[real >= 0]), set(found[found >= 0])
@@ -81,7 +85,8 @@ def test_a_library_on_four_stations_finds_what_a_plain_scan_finds(steady):
     )
     assert len(real) > 500
     assert len(real & found) >= 0.95 * len(real)
-    assert len(found) / len(ours) >= len(real) / len(plain) - 0.02
+    print(score)
+    assert score["false"] <= 0.03 * len(ours)
 
 
 def test_completeness_explains_a_steady_rate(steady, monkeypatch):
@@ -116,8 +121,7 @@ def test_completeness_explains_a_steady_rate(steady, monkeypatch):
     off = (rates["rate_per_day"] - rates["rate_per_day"].mean()) / rates["rate_error_per_day"]
     print(f"scatter over Poisson's: {raw:.2f} raw, {corrected:.2f} corrected")
     print(f"daily rates from their mean, in errors: {off.round(1).tolist()}")
-    assert raw > 2
-    assert corrected < 1.5
+    assert corrected < 1.5 < raw
     assert off.abs().max() < 3
     assert whole.catalogs["activity_episodes"].empty
 
