@@ -10,6 +10,7 @@ from tests.launch import catalog_bytes
 
 # Root's containers ask for every capability, and some virtual machines lack this one.
 OPTIONS = ["--drop-caps", "CAP_SYS_RESOURCE"]
+SESSION = ["--bind", "/run/spool,/run/local"]
 NO_HOME = ["env", "--unset=NUMBA_CACHE_DIR", "HOME=/nonexistent"]
 
 
@@ -22,7 +23,7 @@ def in_image(*options):
 
 
 def test_eight_ranks_run_the_demo_without_a_home(tmp_path):
-    container = in_image(*homeless(tmp_path), "--bind", "/run/slurm")
+    container = in_image(*homeless(tmp_path), *SESSION)
     output = call("srun", "-n", 8, *container, *NO_HOME, "python", "-m", "mpiapp")
     assert "written by 8 ranks through MPI-IO" in output
     assert "nonexistent" not in output
@@ -35,7 +36,7 @@ def test_eight_ranks_run_the_demo_without_a_home(tmp_path):
 def test_ucx_and_ofi_are_on_offer_and_the_doctor_names_the_transport(tmp_path):
     settings = call(*in_image(), "grep", "-v", "^#", "/etc/openmpi/openmpi-mca-params.conf")
     assert not re.search("ucx|ofi", settings), settings
-    container = in_image(*homeless(tmp_path), "--bind", "/run/slurm")
+    container = in_image(*homeless(tmp_path), *SESSION)
     # Open MPI takes UCX by itself only where there is a fast card.
     forced = ["OMPI_MCA_pml=ucx", "OMPI_MCA_pml_ucx_tls=any", "OMPI_MCA_pml_ucx_devices=any"]
     doctor = ["env", *forced, "python", "-m", "mpiapp", "doctor"]

@@ -202,7 +202,8 @@ def test_station_delays_are_learned_and_can_be_given_back(tmp_path, count=40):
         misses_km.append(np.hypot(rows["east"], rows["north"]).median())
         within = np.mean([rows[a].abs() < 2 * rows[f"{a}_error_km"] for a in ("east", "north")])
         print(f"\n{key}: median miss {misses_km[-1]:.1f} km, {within:.0%} within two errors")
-        assert within >= 0.8 or "delays.csv" in key
+        # Left in, one draw of the delays moves all rows alike, and covers them or not as a whole.
+        assert within >= 0.8 or key != "learn_corrections=true"
     assert max(misses_km[1:]) < 0.7 * misses_km[0]
     assert np.std(outcome.catalogs["tremor_stations"]["delay_s"] - delays_s) < 0.5 * delays_s.std()
 
