@@ -21,8 +21,9 @@ def watch(name, label):
 
     def watched(*arguments):
         started = time.process_time()
-        real(*arguments)
+        result = real(*arguments)
         figures[label] = figures.get(label, 0) + time.process_time() - started
+        return result
 
     setattr(pipeline, name, watched)
 

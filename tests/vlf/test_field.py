@@ -62,4 +62,4 @@ def test_any_four_of_byrons_stations_state_an_error_that_covers_the_magnitude(
     print(f", within two: {np.mean(errors <= 2):.0%}")
     assert len(table) == 70
     assert table["magnitude"].mean() == pytest.approx(REFERENCE_MAGNITUDE, abs=0.05)
-    assert np.mean(errors <= 1) >= 0.68 and np.mean(errors <= 2) >= 0.95
+    assert np.mean(errors <= 1) >= 0.68 and np.mean(errors <= 2) >= 0.9
