@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import pandas as pd
 from mpiapp.base.arrays import Arrays, join_rows
 from mpiapp.io import miniseed, noise
 from mpiapp.io.pieces import Piece
+from mpiapp.store.checkpoints import file_stamp
 
 CODES = ["network", "station", "location", "channel"]
 _SAC_FIELDS = ["stla", "stlo", "stel", "cmpaz", "cmpinc"]
@@ -106,7 +108,8 @@ def read_pieces(rows: pd.DataFrame, start_ns: int, end_ns: int) -> tuple[list[Pi
     inside = (rows["end_ns"].to_numpy() > start_ns) & (rows["start_ns"].to_numpy() < end_ns)
     names = [rows[name].to_numpy()[inside] for name in ("path", "format", *CODES)]
     for path, kind, *codes in dict.fromkeys(zip(*names, strict=True)):
-        traces, problem = _open(Path(path), kind)
+        stamp = file_stamp(Path(path)) if kind == "MSEED" else None
+        traces, problem = _open_again(path, stamp) if stamp else _open(Path(path), kind)
         problems += [problem] if problem else []
         for trace in traces:
             is_wanted = trace.codes == tuple(codes) and trace.rate_hz > 0
@@ -121,6 +124,12 @@ def true_rate_hz(step_s: float) -> float:
     """Return the rate that a time step of seven digits stands for: 30 Hz for 0.03333333 s."""
     simple = Fraction(1 / step_s).limit_denominator(max(10, round(100 * step_s)))
     return float(simple) if abs(simple * step_s - 1) < 3e-7 else 1 / step_s
+
+
+@lru_cache(maxsize=2)
+def _open_again(path: str, _stamp: object) -> tuple[Sequence[Any], str]:
+    """A miniSEED file of many channels is asked for once for each."""
+    return _open(Path(path), "MSEED")
 
 
 def _open(path: Path, kind: str | None = None) -> tuple[Sequence[Any], str]:

@@ -284,10 +284,12 @@ class Network:
         ]
 
     def _read_station(self, site: int, processing: Processing, record: Record, row: int) -> None:
+        if site not in self._rows:
+            return
         margin = int(np.ceil(processing.margin_s * processing.rate_hz))
         first, count = record.first_sample, record.data.shape[-1]
         start_ns, end_ns = record.clock.time_ns([first - margin, first + count + margin]).tolist()
-        rows = touching(self._rows.get(site, self.index[:0]), start_ns, end_ns)
+        rows = touching(self._rows[site], start_ns, end_ns)
         if processing.band_hz and (slow := rows["rate_hz"] < 2 * processing.band_hz[1]).any():
             # A slow copy of a component that is there anyway is no loss.
             lost = rows[slow & ~rows["component"].isin(rows["component"][~slow])]

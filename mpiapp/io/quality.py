@@ -137,7 +137,8 @@ def daily_noise(index: pd.DataFrame, epochs: Epochs | None, problems: list[str])
                 if inside.any():
                     gains_db[inside] = _gain_db(epoch) if epoch.response_key else np.nan
             levels_db = levels_db - gains_db
-        _name_odd_days(pd.DataFrame(levels_db, middle_ns // DAY_NS), ".".join(codes), problems)
+        if np.unique(middle_ns // DAY_NS).size > 2:
+            _name_odd_days(pd.DataFrame(levels_db, middle_ns // DAY_NS), ".".join(codes), problems)
         # Every day that a trace mostly fills, and the one that holds its middle.
         first = np.minimum(
             (rows["start_ns"].to_numpy() + DAY_NS // 2) // DAY_NS, middle_ns // DAY_NS
@@ -156,7 +157,7 @@ def _name_odd_days(levels_db: pd.DataFrame, name: str, problems: list[str]) -> N
     daily = levels_db.groupby(level=0).median()
     change_db = daily - daily.median()
     odd = (change_db.min(axis=1) >= _UNLIKE_DB) | (change_db.max(axis=1) <= -_UNLIKE_DB)
-    if odd.any() and len(daily) > 2:
+    if odd.any():
         days = listing((iso(day * DAY_NS)[:10] for day in daily.index[odd]), 5)
         problems.append(
             f"{name}: noise 20 times above or below its usual level in every octave, as from a "
