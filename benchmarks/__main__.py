@@ -3,7 +3,8 @@
 import subprocess
 import sys
 
-NAMES = "headline tribes many_events beam matched_filter whole_day growth tremor source activity geodesy"
+NAMES = "headline tribes many_events beam matched_filter whole_day growth"
+NAMES += " tremor source activity geodesy"
 
 for name in NAMES.split():
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -129,6 +129,10 @@ def _parse_unusual(cells: pd.Series, where: str, day_first: bool | None) -> pd.S
 
 
 def _parse(cells: pd.Series, **options: Any) -> pd.Series:
+    # pandas 2 gives a time with no zone that of the row before it.
+    if pd.__version__.startswith("2.") and (zoned := cells.str.contains(_OWN_ZONE)).nunique() > 1:
+        parts = [_parse(cells[zoned == kind], **options) for kind in (False, True)]
+        return pd.concat(parts).reindex(cells.index)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         times = pd.to_datetime(cells, utc=True, errors="coerce", **options)
