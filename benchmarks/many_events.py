@@ -68,8 +68,9 @@ def main(ranks="8", *counts):
     for families in counts or ("500", "5000"):
         with tempfile.TemporaryDirectory() as name:
             scene = SmallNetwork(folder := Path(name), 0, 1800, bursts(100), 10).write()
-            for day in range(1, DAYS):
-                scene.start_s, scene.end_s = 86_400 * day + 85_800, 86_400 * (day + 1)
+            # Minutes on each side of every midnight, so that the days are whole.
+            for day in range(1, DAYS + 1):
+                scene.start_s, scene.end_s = 86_400 * day - 300, 86_400 * day + 300 * (day < DAYS)
                 scene.write()
             config = scene.config(lfe="completeness = false\nlearning_days = 1")
             launch = [*command(ranks=int(ranks))[:-1], __spec__.name, f"--families={families}"]
