@@ -247,8 +247,8 @@ def _is_made_of_lfes(rows: pd.DataFrame, truth: dict[str, pd.DataFrame]) -> Bool
         during = (times_ns > to_ns(rows["start"]) - slack_ns) & (
             times_ns < to_ns(rows["end"]) + slack_ns
         )
-        places = (events[name].to_numpy()[:, None] for name in ("latitude", "longitude"))
-        km = distance_km(*places, rows["latitude"].to_numpy(), rows["longitude"].to_numpy())
+        north, east = (events[name].to_numpy()[:, None] for name in ("latitude", "longitude"))
+        km = distance_km(north, east, rows["latitude"].to_numpy(), rows["longitude"].to_numpy())
         return np.any(during & (km < _SAME_PLACE_KM), axis=0)
 
     if "lfe_events" not in truth:
