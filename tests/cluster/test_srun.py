@@ -88,7 +88,8 @@ def test_each_rank_binds_to_a_gpu_of_its_own(tmp_path, options, nodes):
 
 
 def test_the_doctor_sees_slurms_grant_and_mpichs_transport(tmp_path):
-    launch = ["srun", "--mpi=pmi2", "-N", 2, "--ntasks-per-node=1", "--mem=1500M"]
+    # sbatch and salloc state the grant in the environment. A bare srun leaves it to the cgroup.
+    launch = ["salloc", "-N", 2, "--mem=1500M", "srun", "--mpi=pmi2", "--ntasks-per-node=1"]
     output = call(*launch, *MPIAPP, "doctor", tmp_path)
     assert "MPICH's ch4:ofi over TCP on eth0" in output
     assert "1.5 GiB a rank, from Slurm's grant" in output
