@@ -26,10 +26,8 @@ def export_tribe(run: Run, folder: Path) -> list[Path]:
     """Write families.tgz: for each family, P on the verticals and S on the other channels."""
     if not len(run.stacks):
         return []
-    # Runs of 0.1.1 have these in their config alone.
-    settings, index = run.config["lfe"], run.tables["lfe_stack_index"]
-    low_hz, high_hz = run.arrays.get("lfe_band_hz", settings["band_hz"])
-    length_s = float(run.arrays.get("lfe_template_s", [settings["template_s"]])[0])
+    index = run.tables["lfe_stack_index"]
+    (low_hz, high_hz), length_s = run.lfe_band_and_template()
     places = run.catalogs["lfe_families"].set_index("family")
     channels = list(_channels(run))
     files, lines, events = {}, [], []

@@ -74,9 +74,7 @@ def _from_run(folder: Path, network: Network) -> Library:
     if "availability" in run.tables:
         days = run.tables["availability"].groupby("time")["coverage"].max().sum()
         families["per_day"] = families["detections"] / days
-    # Runs of 0.1.1 have these in their config alone.
-    arrays, settings = run.arrays, run.config["lfe"]
-    low_hz, high_hz = map(float, arrays.get("lfe_band_hz", settings["band_hz"]))
+    arrays, (band_hz, template_s) = run.arrays, run.lfe_band_and_template()
     return Library(
         families,
         sites,
@@ -84,8 +82,8 @@ def _from_run(folder: Path, network: Network) -> Library:
         arrays["lfe_p_travel_s"][:, rows],
         arrays["lfe_s_travel_s"][:, rows],
         float(index["sampling_rate_hz"].iloc[0]),
-        (low_hz, high_hz),
-        float(arrays.get("lfe_template_s", [settings["template_s"]])[0]),
+        band_hz,
+        template_s,
         run.outcomes["lfe"].unit_of("lfe_stacks"),
         notes=notes,
     )

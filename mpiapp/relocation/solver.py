@@ -85,6 +85,10 @@ class Fit:
         """Return the measured delays less those of the fit."""
         return self.delays.seconds - self._between(self.arrivals_s())
 
+    def _robust_s(self, residuals_s: Floats) -> Floats:
+        """Return the errors that give Student's weights."""
+        return np.sqrt((_FREEDOM * self.errors_s**2 + residuals_s**2) / (_FREEDOM + 1))
+
     def _linearized(self, errors_s: Floats) -> tuple[sparse.csr_array, SuperLU]:
         """Return the weighted transpose of the Jacobian, and the factors of the normal matrix."""
         delays, gradients = self.delays, self.rays.gradients_s_km(self.unknowns[:, :3])
@@ -107,8 +111,7 @@ class Fit:
             residuals_s = self.residuals_s()
             scale = 1.48 * np.median(np.abs(residuals_s) / self._shapes_s)
             self.errors_s = max(scale / np.sqrt(1 - self._leverage), 0.1) * self._shapes_s
-            robust_s = np.sqrt((_FREEDOM * self.errors_s**2 + residuals_s**2) / (_FREEDOM + 1))
-            weighted, factors = self._linearized(robust_s)
+            weighted, factors = self._linearized(self._robust_s(residuals_s))
             pull = (start - self.unknowns).ravel() / self._prior_errors**2
             change = factors.solve(weighted @ residuals_s + pull).reshape(-1, 4)
             # Half steps at the end: whole ones can hop to and fro across a layer's edge.
@@ -118,7 +121,7 @@ class Fit:
     def draw_errors_km(self, random: np.random.Generator) -> Floats:
         """Return [draw, family, axis]: how the fit moves under errors of the stacks and model."""
         places_km, residuals_s = self.unknowns[:, :3], self.residuals_s()
-        robust_s = np.sqrt((_FREEDOM * self.errors_s**2 + residuals_s**2) / (_FREEDOM + 1))
+        robust_s = self._robust_s(residuals_s)
         weighted, factors = self._linearized(robust_s)
         times_s, gradients = self.rays.times_s(places_km), self.rays.gradients_s_km(places_km)
         is_s = np.arange(times_s.shape[1]) >= times_s.shape[1] // 2

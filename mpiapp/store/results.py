@@ -56,6 +56,12 @@ class Run:
             self.thinned[catalog].rows if catalog in self.thinned else len(self.catalogs[catalog])
         )
 
+    def lfe_band_and_template(self) -> tuple[tuple[float, float], float]:
+        """Return the band in Hz and template_s in force. Runs of 0.1.1 have them in the config."""
+        arrays, settings = self.arrays, self.config["lfe"]
+        low_hz, high_hz = map(float, arrays.get("lfe_band_hz", settings["band_hz"]))
+        return (low_hz, high_hz), float(arrays.get("lfe_template_s", [settings["template_s"]])[0])
+
     def pieces(self, catalog: str, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
         """Yield some columns of all rows of a catalog, thinned or not, in one or more pieces."""
         if catalog not in self.thinned:
