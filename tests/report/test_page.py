@@ -125,7 +125,8 @@ def test_names_stay_text_and_the_table_sorts_filters_and_opens(tmp_path, open_re
     picture = page.locator("#family-stack").screenshot()
     page.fill("#family-search", "1+1")
     names.click()
-    assert page.inner_text("#family-name").startswith(f"{hostile[1]}: ")
+    label = "unclear; no spectrum, and few events or no bursts"
+    assert page.inner_text("#family-name") == f"{hostile[1]}: {label}"
     assert page.locator("#family-stack").screenshot() != picture
 
 

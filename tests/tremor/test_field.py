@@ -45,11 +45,10 @@ def test_cascadia_burst_by_burst(tremors, method):
     assert middle_km <= 10
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize(
-    "method",
-    ["likelihood", pytest.param("delays", marks=pytest.mark.xfail(reason="it lies 20 km off"))],
-)
+MISSES = pytest.mark.validation, pytest.mark.xfail(reason="it lies 20 km off")
+
+
+@pytest.mark.parametrize("method", ["likelihood", pytest.param("delays", marks=MISSES)])
 def test_an_hour_of_cascadia_tremor(tremors, field_data, method):
     stem = field_data / "cascadia-tremor" / "cascadia_hour"
     hour = f"data.waveforms={stem}_envelope.mseed", f"data.stations={stem}_stations.xml"
